@@ -30,7 +30,9 @@ Destination = Annotated[
 Recursive = Annotated[bool, typer.Option("--recursive", "-r", help="Take every object under SOURCE/.")]
 
 
-def copy_or_move(source: str, destination: str, *, move: bool, recursive: bool, at: str | None, json: bool) -> None:
+def copy_or_move(
+    source: str, destination: str, *, move: bool, recursive: bool, at: str | None, retry_for: float | None, json: bool
+) -> None:
     for address in (source, destination):
         if address.startswith(("/", ".", "~")):
             raise BadRequest(f"{printable(address)} is a local path. Use `planaria put` or `planaria get` for files.")
@@ -47,13 +49,14 @@ def copy_or_move(source: str, destination: str, *, move: bool, recursive: bool, 
             ),
             json=json,
             at=at,
+            retry_for=retry_for,
         )
         if not result.objects:
             raise NotFound(f"There is nothing under {source.rstrip('/')}/. `planaria ls` shows what there is.")
         return
     with bar(destination) as update:
         info = with_client(
-            lambda client: (client.move if move else client.copy)(source, destination, progress=update), at
+            lambda client: (client.move if move else client.copy)(source, destination, progress=update), at, retry_for
         )
     if json:
         print_json(info)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from ..protocol.messages.route import Request, Response, Route
 from ..runtime.open_files import raise_open_file_limit
+from .render.output import note
 
 if TYPE_CHECKING:
     from ..client import AsyncClient
@@ -43,16 +44,22 @@ def run(work: Awaitable[T]) -> T:
             signal.signal(signal_number, handler)
 
 
-def with_client(work: Callable[["AsyncClient"], Awaitable[T]], at: str | None = None) -> T:
+def with_client(
+    work: Callable[["AsyncClient"], Awaitable[T]], at: str | None = None, retry_for: float | None = None
+) -> T:
     from ..client import AsyncClient
 
     raise_open_file_limit(_OPEN_FILES)
 
     async def connect_and_work() -> T:
-        async with AsyncClient(at=at) as client:
+        async with AsyncClient(at=at, retry_for=retry_for, on_wait=_note_wait) as client:
             return await work(client)
 
     return run(connect_and_work())
+
+
+def _note_wait(waiting_for: str | None) -> None:
+    note(waiting_for or "The outage has ended.")
 
 
 def with_session(work: Callable[["Session"], Awaitable[T]]) -> T:

@@ -7,6 +7,7 @@ import typer
 
 from ..protocol.errors import BadRequest
 from ..runtime.text import format_size, pluralize, printable
+from .durations import parse_duration
 from .render.output import note, print_json, say
 from .render.progress import bar
 from .session import with_client
@@ -23,6 +24,15 @@ Delete = Annotated[
     typer.Option("--delete", help="With --sync, then delete what the source lacks, unless anything has failed."),
 ]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="With -r, change nothing, and list what would be done.")]
+RetryFor = Annotated[
+    float | None,
+    typer.Option(
+        "--retry-for",
+        metavar="DURATION",
+        parser=parse_duration,
+        help="How long a transfer that has begun waits for an outage to end, such as 30s or 2h. Default: 10m.",
+    ),
+]
 
 
 class Verbs(NamedTuple):
@@ -41,6 +51,7 @@ def transfer_many(
     *,
     json: bool,
     at: str | None = None,
+    retry_for: float | None = None,
     sync: bool = False,
     dry_run: bool = False,
 ) -> "Transferred":
@@ -68,7 +79,7 @@ def transfer_many(
                 so_far = partial_result
                 update(so_far.size, label=pluralize(so_far.objects + so_far.unchanged, "object"))
 
-            result = with_client(lambda client: work(client, advance), at)
+            result = with_client(lambda client: work(client, advance), at, retry_for)
     except BaseException as error:
         if so_far:
             report(so_far, stopped_by=str(error) or "It was interrupted.")

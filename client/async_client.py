@@ -1,8 +1,8 @@
 """The client for asyncio. `Client` takes most of its methods, with their docstrings, from here."""
 
 import os
-from collections.abc import AsyncIterator, Callable, Collection, Mapping
-from contextlib import AbstractAsyncContextManager, AbstractContextManager, nullcontext, suppress
+from collections.abc import AsyncIterator, Collection, Mapping
+from contextlib import AbstractAsyncContextManager, suppress
 from functools import cached_property
 from io import BytesIO
 from pathlib import Path
@@ -16,16 +16,16 @@ from ..protocol.formats.registry import Placement
 from ..protocol.ids import new_id
 from ..protocol.messages import client_api as api
 from ..protocol.messages.route import Empty
-from ..runtime.text import printable
 from .address import split_key, split_prefix, with_trailing_slash
 from .copies import Location, copy_folder, copy_object
-from .file_attributes import FileAttributes
-from .files import is_written_in_place, open_input, open_output
+from .file_get import get_to_file
+from .files import open_input
 from .folder_get import FolderGet
 from .folder_options import FolderOptions
 from .folder_put import FolderPut
 from .listing import list_entries
-from .reader import ObjectReader, copy_to_file, inclusive_range, open_reader, restart_if_replaced
+from .outages import WaitCallback
+from .reader import ObjectReader, inclusive_range, open_reader, restart_if_replaced
 from .session import Connections, Session
 from .settings import find_settings
 from .sources import FileSource, PutData, PutSource, source_of
@@ -42,6 +42,9 @@ class AsyncClient:
     The settings come from `client.toml` in `home`, which is by default PLANARIA_HOME. The environment overrides the
     file, and the arguments override both. `at` names the node or domain where this client stands, so that it reads the
     nearest shards. A client connects when it is first used, and belongs to that event loop until it is closed.
+
+    A transfer that has begun waits up to `retry_for` seconds, by default 600, for an outage to end. `on_wait` is called
+    with a sentence that says what it waits for, and with None when it goes on.
     """
 
     def __init__(
@@ -52,16 +55,24 @@ class AsyncClient:
         token: str | None = None,
         ca_file: str | None = None,
         at: str | None = None,
+        retry_for: float | None = None,
+        on_wait: WaitCallback | None = None,
     ) -> None:
         if isinstance(coordinators, str):
             coordinators = [coordinators]
         elif coordinators:
             coordinators = list(coordinators)
-        self._settings = find_settings(home, coordinators=coordinators, token=token, ca_file=ca_file, at=at)
+        self._settings = find_settings(
+            home, coordinators=coordinators, token=token, ca_file=ca_file, at=at, retry_seconds=retry_for
+        )
+        self._on_wait = on_wait
 
     @cached_property
     def _session(self) -> Session:
         return Session(Connections(self._settings))
+
+    def _transfer_session(self) -> Session:
+        return self._session.for_transfer(self._on_wait)
 
     async def __aenter__(self) -> Self:
         return self
@@ -132,7 +143,9 @@ class AsyncClient:
         bucket, prefix = split_prefix(address)
         options = FolderOptions(sync, delete, dry_run)
         prefix = with_trailing_slash(prefix)
-        return await FolderPut(self._session, _directory(folder, options), bucket, prefix, options, progress).run()
+        return await FolderPut(
+            self._transfer_session(), _directory(folder, options), bucket, prefix, options, progress
+        ).run()
 
     def open(
         self, address: str, *, first: int | None = None, last: int | None = None, nodes: Collection[str] | None = None
@@ -143,7 +156,7 @@ class AsyncClient:
         """
         bucket, key = split_key(address)
         return open_reader(
-            self._session, bucket, key, inclusive_range(first, last), offset_hint=first or 0, nodes=nodes
+            self._transfer_session(), bucket, key, inclusive_range(first, last), offset_hint=first or 0, nodes=nodes
         )
 
     async def get(
@@ -179,27 +192,7 @@ class AsyncClient:
         A regular file at the path is replaced only once the read has succeeded. An open file, a pipe or a device keeps
         whatever was written before a failure. `progress` is called with the number of bytes written so far.
         """
-
-        if isinstance(file, str) and os.path.basename(file) in ("", "."):
-            raise BadRequest(f"{printable(file)!r} is not a file's name. Give one.")
-
-        async def write_to(open_file: Callable[[api.ObjectInfo], AbstractContextManager[IO[bytes]]]) -> api.ObjectInfo:
-            async with self.open(address, first=first, last=last, nodes=nodes) as reader:
-                with open_file(reader.info) as output:
-                    await copy_to_file(reader, output, progress)
-                return reader.info
-
-        if not isinstance(file, str | os.PathLike):
-            return await write_to(lambda _: nullcontext(file))
-        path = Path(file)
-
-        def open_path(info: api.ObjectInfo) -> AbstractContextManager[IO[bytes]]:
-            return open_output(path, new_mode=FileAttributes.of_metadata(info.metadata).mode)
-
-        if is_written_in_place(path):  # It is opened first, so that whoever reads a pipe sees its end after a failure.
-            with open_output(path) as output:
-                return await write_to(lambda _: nullcontext(output))
-        return await restart_if_replaced(lambda: write_to(open_path))
+        return await get_to_file(lambda: self.open(address, first=first, last=last, nodes=nodes), file, progress)
 
     async def get_folder(
         self,
@@ -225,30 +218,34 @@ class AsyncClient:
         bucket, prefix = split_prefix(address)
         options = FolderOptions(sync, delete, dry_run)
         return await FolderGet(
-            self._session, _directory(folder, options), bucket, prefix, options, nodes, progress
+            self._transfer_session(), _directory(folder, options), bucket, prefix, options, nodes, progress
         ).run()
 
     async def copy(self, source: str, destination: str, *, progress: BytesCallback | None = None) -> api.ObjectInfo:
         """Copy an object with its headers and metadata, and return the copy. Its bytes pass through this process."""
         locations = Location(*split_key(source)), Location(*split_key(destination))
-        return await copy_object(self._session, *locations, move=False, progress=progress)
+        return await copy_object(self._transfer_session(), *locations, move=False, progress=progress)
 
     async def move(self, source: str, destination: str, *, progress: BytesCallback | None = None) -> api.ObjectInfo:
         """Copy an object, and then delete it. Raises `PreconditionFailed`, and keeps it, if it changed meanwhile."""
         locations = Location(*split_key(source)), Location(*split_key(destination))
-        return await copy_object(self._session, *locations, move=True, progress=progress)
+        return await copy_object(self._transfer_session(), *locations, move=True, progress=progress)
 
     async def copy_folder(
         self, source: str, destination: str, *, progress: TotalsCallback | None = None
     ) -> Transferred:
         """Copy every object under one prefix and a slash, to the same name under another prefix and a slash."""
-        return await copy_folder(self._session, _folder(source), _folder(destination), move=False, progress=progress)
+        return await copy_folder(
+            self._transfer_session(), _folder(source), _folder(destination), move=False, progress=progress
+        )
 
     async def move_folder(
         self, source: str, destination: str, *, progress: TotalsCallback | None = None
     ) -> Transferred:
         """Do what `copy_folder` does, and delete each object once its copy is durable."""
-        return await copy_folder(self._session, _folder(source), _folder(destination), move=True, progress=progress)
+        return await copy_folder(
+            self._transfer_session(), _folder(source), _folder(destination), move=True, progress=progress
+        )
 
     async def stat(self, address: str) -> Stat:
         """Return an object's size, hash and metadata, and where its shards are. No node is contacted."""
@@ -329,7 +326,7 @@ class AsyncClient:
         self, address: str, source: PutSource, options: PutOptions, progress: BytesCallback | None
     ) -> api.ObjectInfo:
         bucket, key = split_key(address)
-        return await write(self._session, api.Begin(bucket, key), source, options, progress)
+        return await write(self._transfer_session(), api.Begin(bucket, key), source, options, progress)
 
 
 def _directory(folder: PathLike, options: FolderOptions) -> Path:

@@ -145,7 +145,7 @@ class ObjectReader:
         while self._suspect_segments:
             request = api.Suspect(self.info.bucket, self._suspect_segments.pop())
             with suppress(PlanariaError):
-                await self._session.call(api.SUSPECT, request)
+                await self._session.call_without_waiting(api.SUSPECT, request)
 
     async def _open_segment(self) -> SegmentReader:
         """The reader of the segment that holds `_offset`, which may be the one that is open already."""

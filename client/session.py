@@ -1,5 +1,6 @@
 """A client's connections, and its calls to the coordinators. Calls that are made at the same time are batched."""
 
+import copy
 import math
 import time
 from collections.abc import AsyncIterator, Iterable
@@ -11,7 +12,7 @@ from typing import Any
 from msgspec import Struct, structs
 
 from ..protocol import limits
-from ..protocol.errors import PlanariaError
+from ..protocol.errors import PlanariaError, Unreachable
 from ..protocol.ids import NodeName, new_id
 from ..protocol.messages.client_api import BEGIN, COMMIT, DELETE, LOCATE, REPORT_FAILURE, FailedNodes
 from ..protocol.messages.node_api import WRITE_SMALL, Receipt, WriteSmall
@@ -19,9 +20,10 @@ from ..protocol.messages.route import Request, Response, Route
 from ..protocol.security.tls import require_private_url
 from ..protocol.security.tokens import newest
 from ..protocol.transport.batch import Batcher
-from ..protocol.transport.http_client import Coordinators, Http
+from ..protocol.transport.http_client import Coordinators, Http, LocalShortage
 from ..protocol.transport.shard_download import Downloads
 from ..protocol.transport.stalls import StallHistory
+from .outages import COORDINATORS, Outages, Retry, WaitCallback
 from .settings import ClientSettings, find_settings, own_settings
 
 # The routes whose calls are batched, with the most calls in one batch.
@@ -70,12 +72,40 @@ class Session:
         settings = connections.settings
         self.connections = connections
         self.at = settings.at
+        self.outages = Outages()  # This waits for none. `for_transfer` gives a session that does.
         self._coordinators = Coordinators(connections.http, settings.coordinators, token or settings.token)
         self._batchers: dict[str, Batcher[Any, Any]] = {}  # The key is a route's name.
 
+    def for_transfer(self, on_wait: WaitCallback | None = None) -> "Session":
+        """The same session for one command or request, which waits for outages to end once it has begun."""
+        session = copy.copy(self)
+        session.outages = Outages(self.connections.settings.retry_seconds, on_wait)
+        return session
+
     async def call(self, route: Route[Request, Response], request: Request) -> Response:
-        if isinstance(request, Struct) and getattr(request, "request_id", "") is None:
-            request = structs.replace(request, request_id=new_id())
+        request = _with_request_id(request)
+        retry = Retry(self.outages)
+        while True:
+            asked_at = time.monotonic()
+            try:
+                return await self.call_without_waiting(route, request)
+            except LocalShortage:
+                raise
+            except Unreachable as error:
+                await retry.pause([COORDINATORS], error, time.monotonic() - asked_at)
+
+    async def call_without_waiting(self, route: Route[Request, Response], request: Request) -> Response:
+        """For a call that the transfer can do without. It fails over, but does not wait for an outage to end."""
+        try:
+            response = await self._send(route, _with_request_id(request))
+        except PlanariaError as error:
+            if not isinstance(error, Unreachable):
+                self.outages.record_served([COORDINATORS])
+            raise
+        self.outages.record_served([COORDINATORS])
+        return response
+
+    async def _send(self, route: Route[Request, Response], request: Request) -> Response:
         if route.name not in _BATCH_SIZES:
             return await self._coordinators.call(route, request)
         if route.name not in self._batchers:
@@ -99,6 +129,12 @@ class Session:
         """Cancel the batched calls that are under way. The connections stay open, since others may share them."""
         for batcher in self._batchers.values():
             batcher.close()
+
+
+def _with_request_id(request: Request) -> Request:
+    if isinstance(request, Struct) and getattr(request, "request_id", "") is None:
+        return structs.replace(request, request_id=new_id())
+    return request
 
 
 @asynccontextmanager

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from ..protocol import limits
 from ..protocol.errors import Unavailable
 from ..runtime.settings import Settings, home, load_settings, read_values
 
@@ -21,6 +22,8 @@ class ClientSettings(Settings, frozen=True, kw_only=True):
     """The client's credential, as `ID.SECRET`."""
     at: str | None = None
     """The node or domain of the topology where the client stands, so that it reads the nearest shards."""
+    retry_seconds: Annotated[float, Meta(ge=0, le=limits.RETRY_SECONDS)] = 600
+    """How long a transfer that has begun waits for an outage to end."""
 
 
 def find_settings(home_dir: str | os.PathLike[str] | None = None, **overrides: object) -> ClientSettings:

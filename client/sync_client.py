@@ -11,6 +11,7 @@ from ..protocol.errors import BadRequest
 from ..protocol.limits import PAGE
 from ..protocol.messages.client_api import ListedObject
 from .async_client import AsyncClient, PathLike
+from .outages import WaitCallback
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -42,8 +43,12 @@ class Client:
         token: str | None = None,
         ca_file: str | None = None,
         at: str | None = None,
+        retry_for: float | None = None,
+        on_wait: WaitCallback | None = None,
     ) -> None:
-        self._client = AsyncClient(home, coordinators=coordinators, token=token, ca_file=ca_file, at=at)
+        self._client = AsyncClient(
+            home, coordinators=coordinators, token=token, ca_file=ca_file, at=at, retry_for=retry_for, on_wait=on_wait
+        )
         started: Future[tuple[asyncio.AbstractEventLoop, asyncio.Event]] = Future()
 
         async def serve() -> None:

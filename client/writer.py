@@ -162,11 +162,13 @@ class _WriteAttempt:
         while True:
             await asyncio.sleep(self._lease.renew_seconds)
             with suppress(PlanariaError):  # If the lease has expired, the nodes or the commit will say so.
-                await self._session.call(api.RENEW, self._lease_ref)
+                await self._session.call_without_waiting(api.RENEW, self._lease_ref)
 
     async def _abandon_lease(self) -> None:
         with suppress(PlanariaError, TimeoutError):  # If this fails, the lease expires by itself.
-            await asyncio.wait_for(self._session.call(api.ABANDON, self._lease_ref), api.ABANDON.timeout_seconds)
+            await asyncio.wait_for(
+                self._session.call_without_waiting(api.ABANDON, self._lease_ref), api.ABANDON.timeout_seconds
+            )
 
     def _encode(self, stripe: Buffer) -> list[Frame]:
         """The next stripe's frames, one for each shard."""

@@ -52,7 +52,7 @@ class Gateway:
                 exchange=exchange,
                 head=head,
                 signature=signature.verify(credential.secret),
-                session=credential.session,
+                session=credential.session.for_transfer(),
                 region=self._region,
             )
             operation = find_operation(head)
@@ -69,6 +69,7 @@ async def _serve(settings: GatewaySettings) -> None:
             coordinators=settings.coordinators,
             token=settings.gateway_token,
             at=settings.at,
+            retry_seconds=settings.retry_seconds,
             ca_file=settings.ca_file,
             allow_plaintext=settings.allow_plaintext,
         )

@@ -6,6 +6,7 @@ from urllib.parse import urlsplit
 
 from msgspec import Meta
 
+from ..protocol import limits
 from ..protocol.errors import BadRequest
 from ..runtime.settings import DaemonSettings
 
@@ -19,6 +20,8 @@ class GatewaySettings(DaemonSettings, frozen=True, kw_only=True):
     """The credential with which the gateway fetches the secrets that S3 requests are signed with."""
     at: str | None = None
     """The node or domain of the topology where the gateway stands, so that it reads the nearest shards."""
+    retry_seconds: Annotated[float, Meta(ge=0, le=limits.RETRY_SECONDS)] = 600
+    """How long a request that has begun to move data waits for an outage to end, if its client does too."""
     region: Annotated[str, Meta(pattern=r"\A[a-z0-9-]{1,63}\Z")] = "us-east-1"
     """The region that GetBucketLocation and HeadBucket report. A request may be signed for any region."""
     domains: tuple[str, ...] = ()

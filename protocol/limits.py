@@ -14,6 +14,7 @@ NODES = 2_000
 PAGE = 1_000  # entries in one page of a listing
 BATCH = 256  # requests in one message
 MESSAGE_BYTES = 16 << 20
+RETRY_SECONDS = 30 * 86_400  # for which a transfer may be told to wait
 CONNECTIONS = 2_048  # that one daemon serves at once
 
 _BUCKET = re.compile(r"[a-z0-9]([a-z0-9.-]{0,61}[a-z0-9])?")

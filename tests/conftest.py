@@ -26,6 +26,7 @@ _QUICK_FOLDERS = ("unit/", "integration/catalog/", "integration/commands/")
 for _name in list(os.environ):
     if _name.startswith("PLANARIA_") and _name != "PLANARIA_KERNEL":
         del os.environ[_name]
+os.environ["PLANARIA_RETRY_SECONDS"] = "0"  # a test of outages says for how long its transfers wait
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # hundreds of processes would each compile the source again
 
 # A script's background job ignores SIGINT. The commands that the tests interrupt must not inherit that.

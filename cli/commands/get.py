@@ -15,7 +15,7 @@ from ...runtime.text import format_size, printable
 from ..render.output import JsonFlag, note, print_json
 from ..render.progress import bar
 from ..session import with_client
-from ..transfers import At, Delete, DryRun, Sync, Verbs, require_recursive, transfer_many
+from ..transfers import At, Delete, DryRun, RetryFor, Sync, Verbs, require_recursive, transfer_many
 
 if TYPE_CHECKING:
     from ...client import AsyncClient, ObjectInfo
@@ -52,6 +52,7 @@ def get(
     sources: Annotated[
         str | None, typer.Option("--from", metavar="A,B,C,D", help="Read shards from these nodes only.")
     ] = None,
+    retry_for: RetryFor = None,
     at: At = None,
     json: JsonFlag = False,
 ) -> None:
@@ -71,6 +72,7 @@ def get(
             ),
             json=json,
             at=at,
+            retry_for=retry_for,
             sync=sync,
             dry_run=dry_run,
         )
@@ -99,7 +101,7 @@ def get(
             return await client.get_file(address, output, first=first, last=last, nodes=nodes, progress=advance)
 
     with _directory_for(file):
-        info = with_client(fetch, at)
+        info = with_client(fetch, at, retry_for)
     if json:
         print_json(info)
     elif file != "-":

@@ -12,7 +12,7 @@ from ...runtime.text import format_size, printable
 from ..render.output import JsonFlag, note, print_json, say
 from ..render.progress import bar
 from ..session import with_client
-from ..transfers import At, Delete, DryRun, Sync, Verbs, require_recursive, transfer_many
+from ..transfers import At, Delete, DryRun, RetryFor, Sync, Verbs, require_recursive, transfer_many
 
 app = typer.Typer()
 
@@ -34,6 +34,7 @@ def put(
     sync: Sync = False,
     delete: Delete = False,
     dry_run: DryRun = False,
+    retry_for: RetryFor = None,
     at: At = None,
     json: JsonFlag = False,
 ) -> None:
@@ -51,6 +52,7 @@ def put(
             ),
             json=json,
             at=at,
+            retry_for=retry_for,
             sync=sync,
             dry_run=dry_run,
         )
@@ -68,9 +70,9 @@ def put(
     with bar(target, size) as update:
         if file == "-":
             with open(sys.stdin.fileno(), "rb", buffering=0, closefd=False) as pipe:
-                info = with_client(lambda client: client.put(target, pipe, progress=update), at)
+                info = with_client(lambda client: client.put(target, pipe, progress=update), at, retry_for)
         else:
-            info = with_client(lambda client: client.put_file(target, file, progress=update), at)
+            info = with_client(lambda client: client.put_file(target, file, progress=update), at, retry_for)
     if json:
         print_json(info)
     else:

@@ -42,6 +42,8 @@ class Session:
             return api.Lease(segment, (first,), margin=1, grant="", renew_seconds=3600)
         return request
 
+    call_without_waiting = call
+
     async def report_failures(self, nodes):
         pass
 
