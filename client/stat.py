@@ -17,7 +17,7 @@ class ShardInfo(Struct, frozen=True):
         generation: 0 for a shard as it was first written, and more for one that repair has regenerated.
         state: Only an `ok` shard makes the object safer. `down` and `lost` are the state of its node. A `stale` shard
             is no longer part of the object's layout, and a `damaged` one has failed a check.
-        part: The position of its segment in the object, from 0. Only a multipart object has more than one segment.
+        part: The position of its segment in the object, from 0. A large or multipart object has several.
     """
 
     index: int

@@ -32,7 +32,7 @@ def stat(
     for name, value in (*properties.items(), *info.headers.items(), *info.metadata.items()):
         say(printable(f"  {name:<8} {value}"))
     print()
-    headings = [">PART", ">SHARD", "NODE", ">GENERATION", "STATE"]
+    headings = [">SEGMENT" if info.blake3 else ">PART", ">SHARD", "NODE", ">GENERATION", "STATE"]
     rows = [[shard.part + 1, shard.index, shard.node, shard.generation, shard.state] for shard in info.shards]
-    first_column = 0 if len(info.part_sizes) > 1 else 1  # an object of one part needs no PART column
+    first_column = 0 if any(shard.part for shard in info.shards) else 1  # one segment needs no number
     print_table(headings[first_column:], (row[first_column:] for row in rows))

@@ -6,6 +6,7 @@ A put, or one part of an upload, writes one segment. Its bytes go from the clien
    calls RENEW, to show that it is alive.
 3. COMMIT checks the receipts. One transaction deletes the lease, and records the segment with its version or part.
 A put that fails ends with ABANDON instead, which deletes the lease and queues notices to delete the staged shards.
+For a large put, BEGIN also opens an upload. Each segment is written in this way, and COMPLETE_UPLOAD publishes them.
 
 Invariants:
 - The lease is in the catalog before the grant exists, so no shard is written that the catalog cannot account for.
@@ -17,7 +18,7 @@ Invariants:
 
 Each step here is one transaction (catalog/leases.py), and a put depends on nothing that is kept in memory. So after a
 coordinator's crash, the client carries on at any coordinator. After a client's crash, garbage collection abandons the
-lease once it has gone unrenewed for `lease_seconds`.
+lease once it has gone unrenewed for `lease_seconds`, and for as long as the client would have waited for an outage.
 """
 
 import asyncio
@@ -28,8 +29,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 
+from msgspec import structs
+
 from ...protocol import limits
-from ...protocol.errors import BadRequest, NotFound, PreconditionFailed, Unavailable
+from ...protocol.errors import BadRequest, DiskFull, NotFound, PreconditionFailed, Unavailable
 from ...protocol.formats.frames import Geometry
 from ...protocol.formats.records import Segment
 from ...protocol.formats.registry import Bucket, Group
@@ -38,11 +41,12 @@ from ...protocol.messages import client_api as api
 from ...protocol.messages.node_api import Target
 from ...protocol.messages.route import Empty
 from ...protocol.security.forwarding import MAX_FORWARDING_NODES
+from ...protocol.security.tokens import GRANT_SECONDS
 from ...protocol.write_quorum import durable_enough
-from ...runtime.text import address, join_names
+from ...runtime.text import address, format_size, join_names
 from ..admin.demand import DemandCounter
 from ..admin.placement_errors import placement_errors
-from ..catalog import leases, objects, uploads
+from ..catalog import leases, objects, segmented_puts, uploads
 from ..catalog.transaction import Transaction
 from ..context import Context
 from ..model.cluster_view import ClusterView
@@ -50,6 +54,7 @@ from ..model.layout import VACANT, ShardLocation
 from ..nodes.outbox_sender import OutboxSender
 from ..planning.placer import Placer
 from ..planning.put_targets import RoomForecast, choose_targets
+from ..planning.segment_sizes import segment_bytes
 from ..planning.steps import writable_nodes
 from .auth import Router
 from .repeats import write_once
@@ -99,37 +104,57 @@ class WriteRoutes:
         bucket = registry.bucket(request.bucket)
         view = context.cluster_view()
         placer = context.placer()
-        group_number, group = await self._choose_nodes(request, bucket, view, placer)
+        settings = context.settings
+        is_large = not 0 < request.size_hint <= settings.segment_bytes
+        opens_upload = request.may_cut and not request.upload and is_large
+        part = 1 if opens_upload else request.part
+        most_bytes = 0
+        size_hint = request.size_hint
+        if request.may_cut and part:
+            most_bytes = segment_bytes(settings.segment_bytes, part, request.size_hint, bucket.code.stripe_bytes)
+            size_hint = min(size_hint, most_bytes)
+        if opens_upload:
+            _require_room(request, bucket, view)
+        one_segment = structs.replace(request, size_hint=size_hint)
+        group_number, group = await self._choose_nodes(one_segment, bucket, view, placer)
         segment = Segment(
-            cluster=context.settings.cluster,
+            cluster=settings.cluster,
             bucket=bucket.id,
             key=request.key,
             version=request.upload or new_id(),
             id=new_id(),
-            part=request.part,
+            part=part,
             code=bucket.code,
             size=0,  # known only at the commit
         )
-        intent = leases.Intent(segment, group_number, _locations(bucket, group, view, placer))
-        self._forecast.begin(segment, group, request.size_hint, time.monotonic(), view)
+        hold_seconds = min(request.retry_seconds, settings.upload_seconds)
+        locations = _locations(bucket, group, view, placer)
+        intent = leases.Intent(segment, group_number, locations, min(hold_seconds, GRANT_SECONDS))
+        self._forecast.begin(segment, group, size_hint, time.monotonic(), view)
 
         def record_lease(txn: Transaction) -> int | None:
             if txn.registry.stamp != registry.stamp:
                 return None
+            if opens_upload:
+                segmented_puts.create(txn, bucket, request, segment, hold_seconds)
+            elif request.resumable and part:
+                segmented_puts.keep_for_resuming(txn, bucket, segment)
             return leases.begin(txn, bucket, intent)
 
         lease_stamp = await self._catalog.write(record_lease)
         if not lease_stamp:
             self._forecast.end(segment.id, time.monotonic())
             return None
-        self._demand.count(bucket, request.at, writes=1)
+        if part <= 1 or not request.may_cut:
+            self._demand.count(bucket, request.at, writes=1)
         targets = _targets(bucket, group, request.at, view, placer)
         return api.Lease(
             segment=segment,
             targets=targets,
             margin=bucket.margin,
             grant=context.node_client.write_grant(segment.id, lease_stamp, targets),
-            renew_seconds=context.settings.lease_seconds / _RENEWALS_PER_LEASE,
+            renew_seconds=settings.lease_seconds / _RENEWALS_PER_LEASE,
+            segment_bytes=most_bytes,
         )
 
     async def _choose_nodes(
@@ -211,6 +236,7 @@ class WriteRoutes:
 
         def complete(txn: Transaction) -> api.ObjectInfo:
             info, holders = uploads.complete(txn, request)
+            leases.end_of_put(txn, request.upload)
             notified_nodes.update(holders)
             return info
 
@@ -220,7 +246,11 @@ class WriteRoutes:
         return info
 
     async def _abort_upload(self, request: api.UploadRef) -> Empty:
-        await self._catalog.write(lambda txn: uploads.abort(txn, request))
+        def abort(txn: Transaction) -> None:
+            uploads.abort(txn, request)
+            leases.end_of_put(txn, request.upload)
+
+        await self._catalog.write(abort)
         return Empty()
 
     async def _list_parts(self, request: api.ListParts) -> api.Parts:
@@ -260,9 +290,23 @@ def _targets(bucket: Bucket, group: Group, place: str | None, view: ClusterView,
     return (subtree(NodeName(tree.first)),)
 
 
+def _require_room(request: api.Begin, bucket: Bucket, view: ClusterView) -> None:
+    """Refuse at once a put that would fill the cluster before its end, even with the fewest shards that can commit."""
+    needed_bytes = Geometry(bucket.code, max(0, request.size_hint)).shard_bytes * (bucket.code.k + bucket.margin)
+    nodes = [node for node in view.by_name.values() if not node.draining]
+    free_bytes = sum(node.free_bytes for node in nodes)
+    if needed_bytes > free_bytes and all(node.state == "up" for node in nodes):
+        raise DiskFull(
+            f"{address(bucket.name, request.key)} cannot be stored safely: it needs at least "
+            f"{format_size(needed_bytes)} on the nodes, which have {format_size(free_bytes)} free.\n"
+            "Free space or add nodes."
+        )
+
+
 def _too_few_nodes_error(
     request: api.Begin, bucket: Bucket, view: ClusterView, writable: frozenset[NodeName]
 ) -> Unavailable:
+    """It is `DiskFull` if no node's return could help, so that a client does not wait for that."""
     unwell = {name for name, node in view.by_name.items() if node.state != "up" or node.problem}
     failing = unwell | (view.by_name.keys() & request.avoid)
     full = {name for name, node in view.by_name.items() if not node.draining} - writable - failing
@@ -273,7 +317,8 @@ def _too_few_nodes_error(
     if full:
         advice.append(f"Without room: {join_names(full)}.")
     advice.append("Bring nodes back, free space or add nodes.")
-    return Unavailable(
+    lacks_room = full and len(writable | failing) < bucket.code.k + bucket.margin
+    return (DiskFull if lacks_room or not failing else Unavailable)(
         f"{address(bucket.name, request.key)} cannot be stored safely: {len(writable)} nodes can take it, too few for "
         f"{wanted}.\n{' '.join(advice)}"
     )

@@ -6,6 +6,7 @@
     abandoned  an ending, and a notice to each of those nodes   `abandon`
 
 A lease is abandoned by its writer, by garbage collection once it goes unrenewed, or by the removal of its bucket.
+A put that is cut into segments may also have a lease as a whole; see segmented_puts.py.
 
 Invariants:
 - The lease is durable before any node accepts a shard, since the grant to write carries the stamp that `begin` returns.
@@ -54,6 +55,7 @@ class Intent(Struct, frozen=True, array_like=True):
     segment: Segment  # its size is 0, since that is known only at the commit
     group: int  # the number of the bucket's placement group
     locations: tuple[ShardLocation, ...]  # vacant where no node could be found
+    hold_seconds: float = 0  # how much longer than usual it may go unrenewed, since its writer waits out outages
 
 
 def _expired() -> Unavailable:
@@ -83,7 +85,10 @@ def open_among(snapshot: Snapshot, segment_ids: Iterable[str]) -> set[str]:
 
 
 def begun_before(snapshot: Snapshot, stamp: int) -> list[Intent]:
-    return [unpack(row.record, Intent) for row in snapshot.rows(select(leases.c.record).where(leases.c.stamp < stamp))]
+    """Those that let shards be written."""
+    rows = snapshot.rows(select(leases.c.record).where(leases.c.stamp < stamp))
+    intents = (unpack(row.record, Intent) for row in rows)
+    return [intent for intent in intents if intent.locations]
 
 
 def renewals(snapshot: Snapshot) -> dict[str, int]:
@@ -103,8 +108,16 @@ def abandon(txn: Transaction, segment_ids: Iterable[str], bucket_id: str | None 
         intent = find(txn, segment_id)
         if intent and bucket_id in (None, intent.segment.bucket):
             txn.write(_DELETE, {"of": segment_id})
+            if segment_id == intent.segment.version:
+                uploads.drop_if_open(txn, [segment_id])
+                continue
             endings.record(txn, [segment_id], committed=False)
             outbox.enqueue(txn, {node for _, node in intent.locations}, SegmentsAbandoned((segment_id,)))
+
+
+def end_of_put(txn: Transaction, upload_id: str) -> None:
+    """Delete the lease on a whole put, if it has one, and leave its upload as it is."""
+    txn.write(_DELETE, {"of": upload_id})
 
 
 def abandon_in_bucket(txn: Transaction, bucket_id: str) -> None:

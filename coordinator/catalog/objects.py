@@ -39,7 +39,12 @@ def etag_of(version: Version) -> str:
     if version.etag:
         return version.etag
     digest = version.blake3 or version.id
-    return f"{digest[:32]}-{len(version.extents)}"
+    return f"{digest[:32]}-{len(_part_sizes(version))}"
+
+
+def _part_sizes(version: Version) -> tuple[int, ...]:
+    """A put is one part, however many segments it was cut into. Only a put has a hash."""
+    return (version.size,) if version.blake3 else tuple(extent.size for extent in version.extents)
 
 
 def info_of(bucket: Bucket, version: Version) -> ObjectInfo:
@@ -53,7 +58,7 @@ def info_of(bucket: Bucket, version: Version) -> ObjectInfo:
         time_ns=version.time_ns,
         headers=version.headers,
         metadata=version.metadata,
-        part_sizes=tuple(extent.size for extent in version.extents),
+        part_sizes=_part_sizes(version),
     )
 
 
@@ -172,12 +177,19 @@ def _delete_row(txn: Transaction, version: Version) -> None:
 def _retire(txn: Transaction, version: Version, stamp: int, extra_nodes: Iterable[NodeId]) -> set[NodeId]:
     """Remove a version's segments, and send a tombstone with this stamp. Returns its holders and `extra_nodes`."""
     segment_ids = tuple(extent.segment for extent in version.extents)
+    was_upload = _was_upload(txn, version)
     nodes = segments.remove(txn, segment_ids).union(extra_nodes)
     outbox.send_tombstone(txn, Tombstone(version.bucket, version.key, stamp), nodes, segment_ids)
-    if version.blake3 is None:  # it was a multipart upload, which a backup may have as open
+    if was_upload:  # which a backup may have as open
         outbox.send_tombstone(txn, Tombstone(version.id, UPLOAD_KEY, stamp))
     usage.count(txn, version.bucket, objects=-1, size=-version.size)
     return nodes
+
+
+def _was_upload(snapshot: Snapshot, version: Version) -> bool:
+    if version.blake3 is None or len(version.extents) != 1:
+        return True
+    return any(record.segment.part for record in segments.find(snapshot, [version.extents[0].segment]).values())
 
 
 def list_page(snapshot: Snapshot, request: List) -> Page:

@@ -65,7 +65,11 @@ def create(txn: Transaction, upload: Upload) -> Upload:
     return upload
 
 
-def _require_open(snapshot: Snapshot, bucket: Bucket, key: str, upload_id: str) -> Upload:
+def rewrite(txn: Transaction, upload: Upload) -> None:
+    txn.write(update(uploads).where(uploads.c.id == upload.id).values(record=pack(upload)))
+
+
+def require_open(snapshot: Snapshot, bucket: Bucket, key: str, upload_id: str) -> Upload:
     wanted = (uploads.c.id == upload_id, uploads.c.bucket == bucket.id, uploads.c.key == key.encode())
     row = snapshot.row(select(uploads.c.record).where(*wanted))
     if not row:
@@ -82,6 +86,14 @@ def open_among(snapshot: Snapshot, upload_ids: Iterable[str]) -> set[str]:
 
 def list_uploads(snapshot: Snapshot, request: ListUploads) -> list[Upload]:
     """In the order of their keys, and under one key in that of their ids."""
+    listed: list[Upload] = []
+    while len(listed) < request.limit and (page := _page_of_uploads(snapshot, request)):
+        listed += [upload for upload in page if bool(upload.put) == request.puts]
+        request = structs.replace(request, after_key=page[-1].key, after_upload=page[-1].id)
+    return listed[: request.limit]
+
+
+def _page_of_uploads(snapshot: Snapshot, request: ListUploads) -> list[Upload]:
     bucket = snapshot.registry.bucket(request.bucket)
     prefix = request.prefix.encode()
     after_key = request.after_key.encode()
@@ -99,7 +111,7 @@ def list_uploads(snapshot: Snapshot, request: ListUploads) -> list[Upload]:
 
 
 def list_parts(snapshot: Snapshot, request: ListParts) -> Parts:
-    upload = _require_open(snapshot, snapshot.registry.bucket(request.bucket), request.key, request.upload)
+    upload = require_open(snapshot, snapshot.registry.bucket(request.bucket), request.key, request.upload)
     later = select(parts).where(parts.c.upload == upload.id, parts.c.number > request.after)
     rows = snapshot.rows(later.order_by(parts.c.number).limit(request.limit))
     return Parts(upload, [UploadedPart(row.number, row.size, row.etag, row.time_ns) for row in rows])
@@ -107,7 +119,7 @@ def list_parts(snapshot: Snapshot, request: ListParts) -> Parts:
 
 def touch(txn: Transaction, bucket: Bucket, key: str, upload_id: str) -> None:
     """Start the upload's idle time again. Raises unless it is open."""
-    _require_open(txn, bucket, key, upload_id)
+    require_open(txn, bucket, key, upload_id)
     txn.write(update(uploads).where(uploads.c.id == upload_id).values(touched_ns=time.time_ns()))
 
 
@@ -132,12 +144,14 @@ def complete(txn: Transaction, request: Complete) -> tuple[ObjectInfo, set[NodeI
     """Returns the object, and the nodes for which its commit record was queued."""
     bucket = txn.registry.bucket(request.bucket)
     current = objects.find(txn, bucket.id, request.key)
-    if current and current.id == request.upload:  # the response to the first request was lost
+    # Two puts that resume the same one share its upload, so the hash tells a repeated request from the other's.
+    if current and current.id == request.upload and current.blake3 in (None, request.blake3):
         return objects.info_of(bucket, current), set()
-    upload = _require_open(txn, bucket, request.key, request.upload)
+    upload = require_open(txn, bucket, request.key, request.upload)
     objects.check_condition(bucket, request.key, current, request.condition)
     headers = upload.headers if request.headers is None else request.headers
-    limits.check_metadata(headers, upload.metadata)
+    metadata = upload.metadata if request.metadata is None else request.metadata
+    limits.check_metadata(headers, metadata)
 
     stored_parts = {row.number: row for row in txn.rows(select(parts).where(parts.c.upload == upload.id))}
     extents = _listed_extents(request, stored_parts)
@@ -155,11 +169,11 @@ def complete(txn: Transaction, request: Complete) -> tuple[ObjectInfo, set[NodeI
         key=upload.key,
         stamp=txn.next_stamp(),
         extents=extents,
-        blake3=None,
+        blake3=request.blake3 if upload.put else None,
         etag=request.etag,
         time_ns=time.time_ns(),
         headers=headers,
-        metadata=upload.metadata,
+        metadata=metadata,
     )
     holders = {node for record in records.values() for node in record.layout.holders()}
     objects.publish(txn, version, replaced=current, holders=holders)
@@ -209,13 +223,13 @@ def forget_parts(txn: Transaction, segment_ids: Sequence[str]) -> None:
 
 
 def abort(txn: Transaction, request: UploadRef) -> None:
-    _require_open(txn, txn.registry.bucket(request.bucket), request.key, request.upload)
+    require_open(txn, txn.registry.bucket(request.bucket), request.key, request.upload)
     _drop(txn, request.upload)
     outbox.send_tombstone(txn, Tombstone(request.upload, UPLOAD_KEY, txn.next_stamp()))
 
 
-def drop_ended(txn: Transaction, upload_ids: Iterable[str]) -> None:
-    """Drop those of these uploads that are open, since they ended in a history that the catalog lost."""
+def drop_if_open(txn: Transaction, upload_ids: Iterable[str]) -> None:
+    """It leaves no tombstone, so it is for uploads that have one already, or whose writer has gone."""
     for upload_id in open_among(txn, upload_ids):
         _drop(txn, upload_id)
 

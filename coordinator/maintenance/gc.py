@@ -50,7 +50,16 @@ class GarbageCollector:
 
     async def _abandon_expired_leases(self) -> None:
         renewals = await self._catalog.read(leases.renewals)
-        expired = self._lease_expiry.observe(renewals, time.monotonic())
+        now = time.monotonic()
+        overdue = self._lease_expiry.observe(renewals, now)
+        if not overdue:
+            return
+        intents = await self._catalog.read(lambda snapshot: [leases.find(snapshot, lease_id) for lease_id in overdue])
+        expired = [
+            intent.segment.id
+            for intent in intents
+            if intent and self._lease_expiry.overdue_seconds(intent.segment.id, now) > intent.hold_seconds
+        ]
         if expired:
             await self._catalog.write_as_leader(lambda txn: leases.abandon(txn, expired))
 

@@ -33,3 +33,7 @@ class LeaseExpiry:
             for segment_id, observation in self._observations.items()
             if now - observation.first_seen_at > self._lease_seconds
         ]
+
+    def overdue_seconds(self, segment_id: str, now: float) -> float:
+        """For how long an expired lease has been so. Its writer may have asked for more time."""
+        return now - self._observations[segment_id].first_seen_at - self._lease_seconds

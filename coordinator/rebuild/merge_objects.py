@@ -16,7 +16,7 @@ _PAGE_OBJECTS = limits.PAGE // 4
 def apply_tombstones(txn: Transaction, page: Sequence[Tombstone]) -> int:
     """Keep them, and delete the objects and uploads that they cover. Returns how many objects that was."""
     tombstones.keep(txn, page)
-    uploads.drop_ended(txn, [tombstone.bucket for tombstone in page if tombstone.key == UPLOAD_KEY])
+    uploads.drop_if_open(txn, [tombstone.bucket for tombstone in page if tombstone.key == UPLOAD_KEY])
     deleted_at = {(each.bucket, each.key): each.stamp for each in page if each.key != UPLOAD_KEY}
     deleted = 0
     for key, version in objects.find_many(txn, deleted_at).items():

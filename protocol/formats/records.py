@@ -30,14 +30,14 @@ class ShardName(Struct, frozen=True, array_like=True, order=True):
 
 
 class Segment(Struct, frozen=True, array_like=True):
-    """A run of an object's bytes that is coded on its own: all of a plain put, or one part of a multipart upload."""
+    """A run of an object's bytes that is coded on its own: a put or a piece of one, or a part of a multipart upload."""
 
     cluster: Id
     bucket: Id
     key: str
     version: Id  # the version of the object that it belongs to
     id: Id
-    part: Part  # its number in a multipart upload, or 0 for a plain put
+    part: Part  # its number in a multipart upload or in a put that was cut, from 1; or else 0
     code: Code
     size: Size  # in plain bytes
 

@@ -70,7 +70,7 @@ class Precondition(Struct, frozen=True):
 
 
 class Begin(Struct, frozen=True):
-    """Asks for a lease to write one segment: a plain put, or a part of a multipart upload."""
+    """Asks for a lease to write one segment: a plain put or a piece of one, or a part of a multipart upload."""
 
     bucket: str
     key: str
@@ -79,6 +79,11 @@ class Begin(Struct, frozen=True):
     avoid: tuple[NodeName, ...] = ()  # the names of nodes that just failed this client
     upload: Id | None = None  # for a part
     part: Part = 0  # its number from 1, or 0 for a plain put
+    retry_seconds: Annotated[float, Meta(ge=0)] = 0  # how much longer than usual the lease must outlast an outage
+    # Whether the coordinator may cut the put into segments. Its later ones then name its `upload` and their `part`,
+    # and their `size_hint` is what remains of it.
+    may_cut: bool = False
+    resumable: bool = False  # whether the segments are to be kept for another put to go on from
 
 
 class Lease(Struct, frozen=True):
@@ -89,6 +94,9 @@ class Lease(Struct, frozen=True):
     margin: int  # the bucket's write rule
     grant: str  # lets the client write this segment to nodes
     renew_seconds: float  # how often to renew the lease
+    # If the put is cut, the most that this segment is to hold. The segment's version is then the id of its upload, and
+    # unless it is resumable, also that of a lease on the whole put.
+    segment_bytes: int = 0
 
 
 class LeaseRef(Struct, frozen=True):
@@ -102,7 +110,7 @@ class Commit(Struct, frozen=True):
     bucket: str
     segment: Segment  # the lease's, with its final size
     receipts: list[Receipt]
-    blake3: Blake3  # of the segment's plain bytes
+    blake3: Blake3  # of the segment's plain bytes; in a put that is cut, of all bytes up to the segment's end
     etag: Etag | None = None
     headers: dict[str, str] = {}
     metadata: dict[str, str] = {}
@@ -203,6 +211,13 @@ class BucketInfo(Struct, frozen=True):
     size: int  # the plain bytes of its objects
 
 
+class UnfinishedPut(Struct, frozen=True):
+    """Marks an upload whose parts are the segments of one put."""
+
+    size: int  # as expected; 0 if unknown
+    resumable: bool
+
+
 class Upload(Struct, frozen=True):
     """A multipart upload in progress. Its id becomes the version's."""
 
@@ -212,6 +227,7 @@ class Upload(Struct, frozen=True):
     headers: dict[str, str] = {}
     metadata: dict[str, str] = {}
     time_ns: int = 0  # of its creation, since 1970
+    put: UnfinishedPut | None = None  # the coordinator sets it, and ignores the one in a request
 
 
 class UploadRef(Struct, frozen=True):
@@ -251,6 +267,8 @@ class Complete(Struct, frozen=True):
     condition: Precondition = Precondition()
     headers: dict[str, str] | None = None  # in place of the upload's
     request_id: RequestId = None
+    metadata: dict[str, str] | None = None  # likewise
+    blake3: Blake3 | None = None  # of the whole content, if the upload is a put that was cut into segments
 
 
 class ListUploads(Struct, frozen=True):
@@ -259,6 +277,7 @@ class ListUploads(Struct, frozen=True):
     after_key: str = ""  # the listing begins after this key and upload
     after_upload: str | None = None  # None skips every upload of `after_key`
     limit: PageSize = limits.PAGE
+    puts: bool = False  # lists the unfinished puts, in place of the multipart uploads
 
 
 BEGIN = Route("begin", Begin, Lease, timeout_seconds=30)

@@ -70,6 +70,9 @@ class UploadHead(Struct, frozen=True):
 
     segment: Segment  # its size is 0 until the frames have ended
     target: Target
+    hold_seconds: Annotated[float, Meta(ge=0)] = 0  # how long the node keeps its draft if the connection is lost
+    first_stripe: Annotated[int, Meta(ge=0)] = 0  # of the frames that follow; above 0, they continue a draft
+    needed_copies: int = 0  # of this node and those further on, how many the put cannot do without
 
 
 class UploadResult(Struct):
