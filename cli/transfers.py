@@ -24,6 +24,13 @@ Delete = Annotated[
     typer.Option("--delete", help="With --sync, then delete what the source lacks, unless anything has failed."),
 ]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="With -r, change nothing, and list what would be done.")]
+Resume = Annotated[
+    bool,
+    typer.Option(
+        "--resume",
+        help="Keep what has been done if the command is interrupted, and go on from what an earlier one kept.",
+    ),
+]
 RetryFor = Annotated[
     float | None,
     typer.Option(

@@ -114,10 +114,14 @@ class AsyncClient:
         *,
         metadata: Mapping[str, str] | None = None,
         headers: Mapping[str, str] | None = None,
+        resume: bool = False,
         progress: BytesCallback | None = None,
     ) -> api.ObjectInfo:
-        """Store the file at a path, as `put` does. If its size or modification time changes meanwhile, it fails."""
-        options = PutOptions(headers or {}, metadata or {})
+        """Store the file at a path, as `put` does. If its size or modification time changes meanwhile, it fails.
+
+        With `resume`, an interrupted call keeps what it has stored, and the next one with `resume` goes on from there.
+        """
+        options = PutOptions(headers or {}, metadata or {}, resume=resume)
         with open_input(Path(path)) as file:
             return await self._write(address, FileSource(file, str(path)), options, progress)
 
@@ -129,6 +133,7 @@ class AsyncClient:
         sync: bool = False,
         delete: bool = False,
         dry_run: bool = False,
+        resume: bool = False,
         progress: TotalsCallback | None = None,
     ) -> Transferred:
         """Store every file below a directory. A file's address is `address`, a slash and its path in the directory.
@@ -139,9 +144,11 @@ class AsyncClient:
 
         With `sync`, only the files that differ are stored. With `delete` too, the objects that have no file are then
         deleted, unless anything has failed. With `dry_run`, nothing changes, and the result says what would.
+
+        With `resume`, an interrupted call keeps what it has stored, and the next one with `resume` goes on from there.
         """
         bucket, prefix = split_prefix(address)
-        options = FolderOptions(sync, delete, dry_run)
+        options = FolderOptions(sync, delete, dry_run, resume)
         prefix = with_trailing_slash(prefix)
         return await FolderPut(
             self._transfer_session(), _directory(folder, options), bucket, prefix, options, progress

@@ -10,6 +10,7 @@ class FolderOptions:
     sync: bool = False  # Transfer only what differs.
     delete: bool = False  # Then delete from the destination what the source lacks.
     dry_run: bool = False  # Change nothing, and report what would be done.
+    resume: bool = False  # Keep the progress of a transfer that is interrupted, and go on from what was kept.
 
     def __post_init__(self) -> None:
         if self.delete and not self.sync:

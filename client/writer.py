@@ -70,6 +70,7 @@ class PutOptions:
     metadata: Mapping[str, str] = field(default_factory=dict)
     condition: api.Precondition = field(default_factory=api.Precondition)
     etag: Callable[[], str | None] = lambda: None
+    resume: bool = False
 
 
 class _NotStored(Unavailable):
