@@ -69,9 +69,9 @@ class FolderPut:
         return self._result
 
     async def _pairs(self) -> AsyncIterator[tuple[LocalFile, Entry | None]]:
-        """Each file, and for a sync the object that has its key."""
+        """Each file, and for a sync or a resumed put the object that has its key."""
         listing = list_entries(self._session, self._bucket, self._prefix, details=True)
-        entry = await anext(listing, None) if self._options.sync else None
+        entry = await anext(listing, None) if self._options.sync or self._options.resume else None
         for file in self._directory.files():
             key = key_bytes(self._prefix + file.relative_key)
             while entry and entry.listed.key.encode() < key:
@@ -104,7 +104,7 @@ class FolderPut:
             # The source fails the put if the file changes from here on, so the attributes belong to its bytes.
             source = FileSource(opened, str(file.path))
             attributes = FileAttributes.of_file(os.fstat(opened.fileno()), time.time_ns())
-            options = PutOptions(metadata=attributes.to_metadata())
+            options = PutOptions(metadata=attributes.to_metadata(), resume=self._options.resume)
             await write(self._session, api.Begin(self._bucket, key), source, options, report)
         return Outcome.TRANSFERRED
 

@@ -1,62 +1,51 @@
-"""Writing one segment, which is a whole object or one part: the client's side of a lease.
+"""Writing an object or a part: which attempts are made at which segments, and how they become one version.
 
-Each attempt has a lease and a segment id of its own, and goes through these states:
-
-    leased      BEGIN has named the nodes. From here to the attempt's end, a task renews the lease.
-    uploading   The source is read, coded and sent a stripe at a time. Each node returns a signed receipt for its shard.
-    committing  COMMIT carries the receipts, the size and the hash to the coordinator.
-    committed   The coordinator has recorded the segment and ended the lease. `write` returns.
-    abandoned   The attempt failed in one of the first three states, and ABANDON asks to end the lease, unless no
-                coordinator responds.
+A small put, and any part of a multipart upload, is one segment, whose commit publishes it. The coordinator cuts any
+other put: its segments are committed one by one as the parts of an upload, and COMPLETE_UPLOAD publishes them all.
+segment_writer.py has one attempt at one segment.
 
 Invariants:
 
-- COMMIT is sent only once the source has ended without an error, so a source that raises stores nothing.
-- COMMIT is sent only if the receipts meet the bucket's write rule. The coordinator checks them again.
-- Commit and abandon both end the lease, so only one of them takes effect. Abandoning after a commit is harmless.
-- Another attempt starts only if COMMIT was never sent or a coordinator refused it, and the source can be rewound. It
-  avoids the nodes whose uploads failed.
-- A node that makes no progress is not waited for if the put is safe without it (protocol/transport/stalls.py). Nodes
-  that failed are reported to the coordinator, which probes them.
-- A put that fails to reach a node by its own fault, as for want of file descriptors, fails, and blames no node.
+- Nothing is published before the source has ended without an error, so a source that raises stores nothing.
+- Segments are committed in order. The next is sent while the nodes sync the one before it, and no further.
+- After a failed attempt, the put goes on from the end of its last committed segment, if the source can go back there.
+  It avoids the nodes whose uploads failed. When no others can take it, it waits as outages.py allows.
+- A segment is sent in vain at most _MAX_ATTEMPTS times.
 
 What a failure leaves:
 
-- Before the commit, the key keeps its old version. The nodes delete the attempt's shards once the lease has ended.
-- If the client dies, or ABANDON does not arrive, the lease expires for want of renewals, with the same result.
-- If COMMIT gets no response, or the caller is cancelled during it, the segment may or may not have been committed. In
-  either case the key holds a whole version, the old one or the new one.
+- Before it is published, the key keeps its old version. The put's segments are deleted, at once or when its lease
+  expires. With `resume` they are kept instead, for as long as any idle upload.
+- If the request that publishes gets no response, or the caller is cancelled during it, the put may or may not have been
+  stored. In either case the key holds a whole version, the old one or the new one.
 """
 
 import asyncio
-import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
-from blake3 import blake3
 from msgspec import structs
 
 from ..protocol import limits
-from ..protocol.errors import BadRequest, PlanariaError, Unavailable, Unreachable
-from ..protocol.formats.frames import Buffer, Frame, Geometry
-from ..protocol.formats.stripes import first_frames
+from ..protocol.errors import BadRequest, Damaged, DiskFull, NoSuchUpload, PlanariaError, Unavailable, Unreachable
 from ..protocol.ids import NodeName
 from ..protocol.messages import client_api as api
-from ..protocol.messages.node_api import Receipt, Target, UploadResult, WriteSmall
-from ..protocol.messages.route import WireError
-from ..protocol.transport.buffers import keep_freed_memory
 from ..protocol.transport.http_client import LocalShortage
-from ..protocol.transport.shard_upload import PULSE_SECONDS, Fanout
-from ..protocol.write_quorum import durable_enough
 from ..runtime.text import address
+from .outages import WRITE_TARGETS, Retry
+from .put_position import PutPosition
+from .put_resume import find_stored_prefix
+from .segment_writer import NotStored, SegmentWriter, ask_briefly, keep_renewing
 from .session import Session
+from .source_cursor import SourceCursor
 from .sources import PutSource
 
 BytesCallback = Callable[[int], None]  # It is called with the number of bytes done so far.
 
 _MAX_ATTEMPTS = 3
-_MAX_BATCH_BYTES = 4 << 20
+_SHORT_BYTES = 1 << 20  # A put of this size is never cut, and starts again after an outage.
+_LOOK_AHEAD_SECONDS = 0.25
 
 
 @dataclass(frozen=True)
@@ -73,225 +62,268 @@ class PutOptions:
     resume: bool = False
 
 
-class _NotStored(Unavailable):
-    """The attempt was certainly not committed, so another is safe."""
-
-    def __init__(self, message: str, failed_nodes: Iterable[NodeName] = ()) -> None:
-        super().__init__(message)
-        self.failed_nodes = tuple(failed_nodes)
-
-
 async def write(
     session: Session, begin: api.Begin, source: PutSource, options: PutOptions, progress: BytesCallback | None = None
 ) -> api.ObjectInfo:
-    """Store an object or a part. If too many nodes fail and the source can be rewound, it is tried on others."""
+    """Store an object or a part."""
     limits.check_key(begin.key)
     limits.check_metadata(options.headers, options.metadata)
     if source.size_hint > limits.SEGMENT_BYTES:
         raise BadRequest(f"One put holds at most {limits.SEGMENT_BYTES >> 40} TiB. Split the data.")
-    begin = structs.replace(begin, size_hint=source.size_hint, at=begin.at or session.at)
-    attempts = 1
-    waited_less = False  # for the nodes of the last attempt
-    while True:
-        try:
-            lease = await session.call(api.BEGIN, begin)
-        except Unavailable as error:
-            if isinstance(error, Unreachable) or not waited_less:
-                raise
-            begin = structs.replace(begin, avoid=())  # The put needs those nodes after all, so they get the full time.
-            lease = await session.call(api.BEGIN, begin)
-        attempt = _WriteAttempt(session, begin, lease, progress, is_first=attempts == 1)
-        try:
-            return await attempt.run(source, options)
-        except _NotStored as error:
-            await session.report_failures(error.failed_nodes)
-            if attempts == _MAX_ATTEMPTS or not source.rewind():
-                raise Unavailable(str(error)) from None
-            begin = structs.replace(begin, avoid=begin.avoid + error.failed_nodes)
-            waited_less = attempt.waits_less
-            attempts += 1
+    cursor = SourceCursor(source)
+    if options.resume and not cursor.can_seek:
+        raise BadRequest(
+            "Only a file can be resumed, since it is read again. Save the data first, or leave out --resume."
+        )
+    try:
+        size = source.size_hint or await cursor.size_if_short(_LOOK_AHEAD_SECONDS)
+        is_long = size is None or size > _SHORT_BYTES
+        begin = structs.replace(
+            begin,
+            size_hint=size or 0,
+            at=begin.at or session.at,
+            retry_seconds=session.outages.retry_seconds if is_long else 0,
+            may_cut=is_long and not begin.upload,
+            resumable=is_long and options.resume,
+        )
+        return await _Put(session, begin, cursor, options, progress or (lambda _: None)).run()
+    finally:
+        cursor.close()
 
 
-class _WriteAttempt:
-    """One lease, from its grant to its commit or abandonment."""
-
+class _Put:
     def __init__(
-        self, session: Session, begin: api.Begin, lease: api.Lease, progress: BytesCallback | None, *, is_first: bool
+        self, session: Session, begin: api.Begin, cursor: SourceCursor, options: PutOptions, progress: BytesCallback
     ) -> None:
-        self.waits_less = False  # Whether even a node that it needs is dropped early. `run` decides that.
         self._session = session
+        self._begin = begin  # of the whole put
+        self._cursor = cursor
+        self._options = options
+        self._progress = progress
         self._address = address(begin.bucket, begin.key)
-        self._lease = lease
-        self._lease_ref = api.LeaseRef(begin.bucket, lease.segment.id)
-        self._is_first = is_first
-        self._code = lease.segment.code
-        self._progress = progress or (lambda _: None)
-        # These two cover the bytes that have been coded. Only `_encode` changes them, for one stripe after another.
-        self._hash = blake3()
-        self._size = 0
+        self._upload: str | None = None  # its id, once the put is known to be cut
+        self._renewal: asyncio.Task[None] | None = None  # of the lease on that
+        # The segments that have been committed. `_commit_segment` adds to these two, and resets the next three.
+        self._parts: list[tuple[int, str]] = []
+        self._committed = PutPosition()
+        self._failures: list[NotStored] = []  # since the last pause
+        self._wasted_attempts = 0  # that failed for another cause than an outage, or after sending data
+        self._retry = Retry(session.outages)
 
-    async def run(self, source: PutSource, options: PutOptions) -> api.ObjectInfo:
-        renewal = asyncio.create_task(self._renew_lease())
+    async def run(self) -> api.ObjectInfo:
         try:
-            first_stripe = await source.read(self._code.stripe_bytes)
-            forwarded = any(target.forward for target in self._lease.targets)
-            # With k above 32, even a full stripe has small shards, and more stripes may follow it.
-            source_ended = len(first_stripe) < self._code.stripe_bytes
-            if source_ended and not forwarded and Geometry(self._code, len(first_stripe)).small:
-                uploaded = await self._upload_small(first_stripe)
-            elif source_ended and forwarded and self._is_first:
-                # The first node is the way to all others. If it stalls, starting again without it costs little.
-                self.waits_less = True
-                uploaded = await self._upload_streaming(first_stripe, source, enough=lambda _: True)
-            else:
-                uploaded = await self._upload_streaming(first_stripe, source, enough=self._would_be_durable)
-            if not self._is_durable(uploaded):
-                raise self._too_few_nodes(uploaded)
-            self._progress(self._size)
-            info = await self._commit(uploaded, options)
+            if self._begin.resumable:
+                await self._take_over_stored_prefix()
+            return await self._write_in_attempts()
         except BaseException as error:
-            # If no coordinator responds, asking would only delay the error.
-            if isinstance(error, LocalShortage) or not isinstance(error, Unreachable):
-                await self._abandon_lease()
+            if self._upload and not self._begin.resumable and _coordinator_may_answer(error):
+                upload = api.UploadRef(self._begin.bucket, self._begin.key, self._upload)
+                await ask_briefly(self._session, api.ABORT_UPLOAD, upload)
             raise
         finally:
-            renewal.cancel()
-        await self._session.report_failures(uploaded.failures)
-        return info
+            if self._renewal:
+                self._renewal.cancel()
 
-    async def _renew_lease(self) -> None:
+    async def _take_over_stored_prefix(self) -> None:
+        if prefix := await find_stored_prefix(self._session, self._begin, self._cursor, self._progress):
+            self._upload, self._parts, self._committed = prefix
+
+    async def _write_in_attempts(self) -> api.ObjectInfo:
+        has_started_afresh = False
         while True:
-            await asyncio.sleep(self._lease.renew_seconds)
-            with suppress(PlanariaError):  # If the lease has expired, the nodes or the commit will say so.
-                await self._session.call_without_waiting(api.RENEW, self._lease_ref)
+            try:
+                return await self._write_remaining()
+            except NotStored as error:
+                await self._note_failure(error)
+            except (NoSuchUpload, _SegmentLost) as error:
+                if not self._upload:  # It is a part, and the upload is the caller's.
+                    raise
+                if has_started_afresh or not self._cursor.can_go_to(0):
+                    cause = (
+                        error if isinstance(error, _SegmentLost) else "its segments were dropped while it was silent"
+                    )
+                    raise Unavailable(f"{self._address} was not stored: {cause}. Write it again.") from None
+                has_started_afresh = True
+                await self._start_afresh()
 
-    async def _abandon_lease(self) -> None:
-        with suppress(PlanariaError, TimeoutError):  # If this fails, the lease expires by itself.
-            await asyncio.wait_for(
-                self._session.call_without_waiting(api.ABANDON, self._lease_ref), api.ABANDON.timeout_seconds
-            )
+    async def _start_afresh(self) -> None:
+        if self._renewal:
+            self._renewal.cancel()
+        if self._upload:
+            upload = api.UploadRef(self._begin.bucket, self._begin.key, self._upload)
+            await ask_briefly(self._session, api.ABORT_UPLOAD, upload)
+        self._upload = None
+        self._parts = []
+        self._committed = PutPosition()
 
-    def _encode(self, stripe: Buffer) -> list[Frame]:
-        """The next stripe's frames, one for each shard."""
-        stripe_number = self._size // self._code.stripe_bytes
-        self._hash.update(stripe)
-        self._size += len(stripe)
-        return first_frames(self._lease.segment.id, self._code, stripe_number, stripe)
+    async def _note_failure(self, error: NotStored) -> None:
+        """Returns if another attempt is to be made."""
+        await self._session.report_failures(error.failed_nodes)
+        self._failures.append(error)
+        self._wasted_attempts += error.has_sent_data or not error.may_be_outage
+        can_go_back = self._cursor.can_go_to(self._committed.offset)
+        if error.is_final or self._wasted_attempts == _MAX_ATTEMPTS or not can_go_back:
+            raise Unavailable(str(error)) from None
+        if error.has_sent_data:
+            self._retry.record_progress(())
+        if len(self._failures) == _MAX_ATTEMPTS:
+            await self._wait_for_nodes(Unavailable(str(error)))
 
-    def _encode_batch(self, stripes: list[Buffer]) -> list[list[Frame]]:
-        # A source whose size is a whole number of stripes ends with an empty read, which is not a stripe.
-        return [self._encode(stripe) for stripe in stripes if len(stripe)]
+    async def _wait_for_nodes(self, error: PlanariaError) -> None:
+        await self._retry.pause([WRITE_TARGETS], error)
+        self._failures = []
 
-    async def _upload_streaming(
-        self, stripe: Buffer, source: PutSource, *, enough: Callable[[list[Target]], bool]
-    ) -> UploadResult:
-        """Send `stripe` and the rest of the source, in one long request to each node."""
-        keep_freed_memory()
-        lease = self._lease
-        stripe_bytes = self._code.stripe_bytes
-        connections = self._session.connections
-        fanout = Fanout(connections.http, lease.segment, lease.targets, lease.grant, enough, connections.write_stalls)
+    async def _write_remaining(self) -> api.ObjectInfo:
+        """Write from the end of the committed segments, and publish."""
+        position = self._committed
+        await self._cursor.go_to(position.offset)
+        writers: list[SegmentWriter] = []  # that may be open
+        committing: asyncio.Task[None] | None = None
+        abandon = True
+
+        def on_batch(offset: int) -> None:
+            if committing and committing.done():
+                committing.result()
+            self._progress(offset)
+
         try:
-            while True:
-                # A batch of stripes costs the nodes less than single ones do. Batches grow with what has been sent, so
-                # that a small put holds little memory.
-                batch_bytes = min(_MAX_BATCH_BYTES, self._size // 4)
-                batch = [stripe]
-                while len(batch[-1]) == stripe_bytes and (len(batch) + 1) * stripe_bytes <= batch_bytes:
-                    batch.append(await source.read(stripe_bytes))
-                # The frames get no name here, which would keep them in memory while the next batch is coded.
-                await fanout.send(await asyncio.to_thread(self._encode_batch, batch))
-                fanout.raise_if_short()
-                if not fanout.viable():
-                    raise self._too_few_nodes(fanout.partial_result())
-                if len(batch[-1]) < stripe_bytes:
-                    break
-                self._progress(self._size)
-                stripe = await source.read(stripe_bytes)
-            uploaded = await fanout.finish()
-            fanout.raise_if_short()
-            return uploaded
+            while not position.segments or await self._cursor.has_more(self._read_bytes(writers)):
+                self._cursor.mark()
+                writer = await self._start_segment(position)
+                writers = [*writers[-1:], writer]
+                await writer.send(self._cursor, on_batch)
+                if not self._upload:
+                    return await self._publish_segment(writer)
+                if committing:
+                    await committing
+                position = writer.end
+                committing = asyncio.create_task(self._commit_segment(writer))
+            if committing:
+                await committing
+            return await self._publish_segments()
+        except BaseException as error:
+            abandon = _coordinator_may_answer(error)
+            if committing and abandon and isinstance(error, Unavailable):
+                await committing  # The next attempt need not send that segment again.
+            raise
         finally:
-            await fanout.close()
+            if committing:
+                committing.cancel()
+                await asyncio.gather(committing, return_exceptions=True)
+            for writer in writers:
+                await writer.close(abandon=abandon)
 
-    async def _upload_small(self, stripe: Buffer) -> UploadResult:
-        """Send a segment of at most one short stripe. Its shards share their requests with those of other puts."""
-        lease = self._lease
-        shards = [frame.head + frame.block for frame in self._encode(stripe)] if len(stripe) else []
-        segment = structs.replace(lease.segment, size=self._size)
-        pending: dict[asyncio.Future[Receipt], Target] = {}
-        for target in lease.targets:
-            shard = shards[target.index] if shards else b""
-            request = WriteSmall(lease.grant, segment, target.index, target.identity, shard)
-            response = self._session.connections.small_write_batcher(target.url).submit(request)
-            pending[response] = target
-        return await self._collect_receipts(pending)
+    def _read_bytes(self, writers: list[SegmentWriter]) -> int:
+        return writers[-1].lease.segment.code.stripe_bytes if writers else 1
 
-    async def _collect_receipts(self, pending: dict[asyncio.Future[Receipt], Target]) -> UploadResult:
-        """Wait for every node's response, but for stalled nodes only until the put is safe without them."""
-        uploaded = UploadResult()
-        asked_at = time.monotonic()
-        safe_at: float | None = None
+    async def _start_segment(self, position: PutPosition) -> SegmentWriter:
+        lease = await self._lease_segment(position)
+        if lease.segment_bytes and not self._upload:
+            self._upload = lease.segment.version
+            if not self._begin.resumable:
+                whole = api.LeaseRef(self._begin.bucket, self._upload)
+                self._renewal = asyncio.create_task(keep_renewing(self._session, whole, lease.renew_seconds))
+        return SegmentWriter(
+            self._session,
+            self._begin,
+            lease,
+            position,
+            waits_less=not self._failures and not self._wasted_attempts and not self._upload,
+            has_other_nodes=partial(self._has_other_nodes, position),
+        )
+
+    async def _lease_segment(self, position: PutPosition) -> api.Lease:
+        avoid = self._failed_nodes()
+        while True:
+            try:
+                return await self._session.call(api.BEGIN, self._begin_at(position, avoid))
+            except (Unreachable, DiskFull):
+                raise
+            except Unavailable as error:
+                last = self._failures[-1] if avoid and self._failures else None
+                if last and not last.may_be_outage and not last.waited_less:
+                    raise
+                if not (last and last.waited_less):  # If it did, the put needs those nodes, so they get the full time.
+                    await self._retry.pause([WRITE_TARGETS], error)
+                avoid = ()
+
+    def _begin_at(self, position: PutPosition, avoid: Collection[NodeName]) -> api.Begin:
+        begin = structs.replace(self._begin, avoid=(*self._begin.avoid, *avoid)) if avoid else self._begin
+        if not self._upload:
+            return begin
+        remaining_bytes = max(0, begin.size_hint - position.offset)
+        return structs.replace(begin, upload=self._upload, part=position.segments + 1, size_hint=remaining_bytes)
+
+    def _failed_nodes(self) -> tuple[NodeName, ...]:
+        return tuple(node for failure in self._failures for node in failure.failed_nodes)
+
+    async def _has_other_nodes(self, position: PutPosition, cut_off: Collection[NodeName]) -> bool:
+        """Whether the segment at `position` could be sent again without these nodes."""
+        if not self._cursor.can_go_to(position.offset) or self._wasted_attempts + 1 >= _MAX_ATTEMPTS:
+            return False
         try:
-            while pending:
-                done, _ = await asyncio.wait(pending, timeout=PULSE_SECONDS)
-                for response in done:
-                    target = pending.pop(response)
-                    try:
-                        uploaded.receipts.append(response.result())
-                    except LocalShortage:
-                        raise
-                    except PlanariaError as error:
-                        uploaded.failures[target.node] = WireError.of(error)
-                if pending and self._is_durable(uploaded):
-                    safe_at = safe_at or time.monotonic()
-                    self._drop_stalled(pending, uploaded, asked_at=asked_at, safe_at=safe_at)
-        finally:
-            for response in pending:
-                if not response.cancel() and not response.cancelled():
-                    response.exception()  # so that asyncio does not log it
-        return uploaded
+            request = self._begin_at(position, (*self._failed_nodes(), *cut_off))
+            lease = await self._session.call_without_waiting(api.BEGIN, request)
+        except PlanariaError:
+            return False
+        await ask_briefly(self._session, api.ABANDON, api.LeaseRef(self._begin.bucket, lease.segment.id))
+        return True
 
-    def _drop_stalled(
-        self, pending: dict[asyncio.Future[Receipt], Target], uploaded: UploadResult, *, asked_at: float, safe_at: float
-    ) -> None:
-        history = self._session.connections.write_stalls
-        now = time.monotonic()
-        for response, target in list(pending.items()):
-            if history.has_waited_enough(target.url, asked_at=asked_at, safe_at=safe_at, now=now):
-                history.record_stall(target.url, now)
-                uploaded.failures[target.node] = WireError.of(Unreachable(f"{target.url} does not answer"))
-                response.cancel()
-                del pending[response]
+    async def _commit_segment(self, writer: SegmentWriter) -> None:
+        request = await writer.sync()
+        await writer.commit(structs.replace(request, etag=request.blake3))
+        self._committed = writer.end
+        self._parts.append((writer.end.segments, request.blake3))
+        self._failures = []
+        self._wasted_attempts = 0
+        self._retry.record_progress(())
+        await writer.close(abandon=False)
 
-    def _would_be_durable(self, targets: Sequence[Target]) -> bool:
-        locations = ((target.index, target.identity) for target in targets)
-        return durable_enough(locations, self._code.k, self._lease.margin)
-
-    def _is_durable(self, uploaded: UploadResult) -> bool:
-        locations = ((receipt.index, receipt.identity) for receipt in uploaded.receipts)
-        return durable_enough(locations, self._code.k, self._lease.margin)
-
-    def _too_few_nodes(self, uploaded: UploadResult) -> _NotStored:
-        lines = [f"{self._address} was not stored: too few nodes accepted it to keep it safe."]
-        lines += [f"  {name}: {error.message}" for name, error in sorted(uploaded.failures.items())]
-        lines.append("Run `planaria status` to see what is wrong, and then write it again.")
-        return _NotStored("\n".join(lines), failed_nodes=uploaded.failures)
-
-    async def _commit(self, uploaded: UploadResult, options: PutOptions) -> api.ObjectInfo:
-        request = api.Commit(
-            bucket=self._lease_ref.bucket,
-            segment=structs.replace(self._lease.segment, size=self._size),
-            receipts=uploaded.receipts,
-            blake3=self._hash.hexdigest(),
+    async def _publish_segment(self, writer: SegmentWriter) -> api.ObjectInfo:
+        options = self._options
+        synced = await writer.sync()
+        self._progress(writer.end.offset)
+        request = structs.replace(
+            synced,
             etag=options.etag(),
             headers=dict(options.headers),
             metadata=dict(options.metadata),
             condition=options.condition,
         )
+        return await self._publish(writer.commit(request))
+
+    async def _publish_segments(self) -> api.ObjectInfo:
+        options = self._options
+        self._progress(self._committed.offset)
+        request = api.Complete(
+            bucket=self._begin.bucket,
+            key=self._begin.key,
+            upload=self._upload or "",
+            parts=self._parts,
+            etag=options.etag(),
+            condition=options.condition,
+            headers=dict(options.headers),
+            metadata=dict(options.metadata),
+            blake3=self._committed.hasher.hexdigest(),
+        )
         try:
-            return await self._session.call(api.COMMIT, request)
+            return await self._publish(self._session.call(api.COMPLETE_UPLOAD, request))
+        except Damaged:
+            raise _SegmentLost("one of its segments lost too many shards before the put had ended") from None
+        except NoSuchUpload:  # The request may have been carried out, and the object replaced before it was repeated.
+            raise Unavailable(f"{self._address} may or may not have been stored. Write it again.") from None
+
+    async def _publish(self, call: Awaitable[api.ObjectInfo]) -> api.ObjectInfo:
+        try:
+            return await call
         except Unreachable as error:
             raise Unreachable(f"{self._address} may or may not have been stored. Write it again.\n{error}") from None
-        except Unavailable as error:  # The coordinator refused, as when the lease has expired.
-            raise _NotStored(str(error)) from None
+
+
+class _SegmentLost(Exception):
+    """A committed segment cannot be part of the version."""
+
+
+def _coordinator_may_answer(error: BaseException) -> bool:
+    """If none does, asking for a clean-up would only delay the error."""
+    return isinstance(error, LocalShortage) or not isinstance(error, Unreachable)

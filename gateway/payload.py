@@ -10,7 +10,7 @@ Invariants:
 
 - No short read returns before every check has passed: the length, the chunks' signatures, the trailer, the SHA-256, the
   Content-MD5 and the checksum, as far as the request has them.
-- Each byte is hashed once and in order, even if the writer rewinds the source to try other nodes.
+- Each byte is hashed once and in order, since the source cannot seek.
 - At most one read's bytes are being hashed in threads at a time, which bounds the memory and keeps the order.
 
 What a failure leaves: a failed check raises from `read`. The writer then abandons its lease and does not commit, so
@@ -57,9 +57,6 @@ class HashingSource:
         self._hash_updates: list[Callable[[Buffer], None]] = [hasher.update for hasher in self._hashes.values()]
         # The latest work that `_start_hashing` gave to threads.
         self._hashing: asyncio.Future[list[BaseException | None]] | None = None
-        # How far `read` has come, which `rewind` resets, and the furthest that it has ever come.
-        self._offset = 0
-        self._hashed_bytes = 0
         self._verified = False
 
     def etag(self) -> str:
@@ -67,11 +64,8 @@ class HashingSource:
 
     async def read(self, count: int) -> Buffer:
         data = await self._source.read(count)
-        self._offset += len(data)
-        new_bytes = self._offset - self._hashed_bytes  # After a rewind, some or all have been hashed already.
-        if new_bytes > 0:
-            self._hashed_bytes = self._offset
-            await self._start_hashing(memoryview(data)[-new_bytes:])
+        if len(data):
+            await self._start_hashing(memoryview(data))
         if len(data) < count and not self._verified:
             await self._wait_for_hashing()
             if self._algorithm:
@@ -80,12 +74,6 @@ class HashingSource:
             self._verify()
             self._verified = True
         return data
-
-    def rewind(self) -> bool:
-        if not self._source.rewind():
-            return False
-        self._offset = 0
-        return True
 
     def _verify(self) -> None:
         """Raise unless the bytes are those that the sender meant. The reader of a copy has verified them already."""

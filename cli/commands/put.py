@@ -12,7 +12,7 @@ from ...runtime.text import format_size, printable
 from ..render.output import JsonFlag, note, print_json, say
 from ..render.progress import bar
 from ..session import with_client
-from ..transfers import At, Delete, DryRun, RetryFor, Sync, Verbs, require_recursive, transfer_many
+from ..transfers import At, Delete, DryRun, Resume, RetryFor, Sync, Verbs, require_recursive, transfer_many
 
 app = typer.Typer()
 
@@ -34,6 +34,7 @@ def put(
     sync: Sync = False,
     delete: Delete = False,
     dry_run: DryRun = False,
+    resume: Resume = False,
     retry_for: RetryFor = None,
     at: At = None,
     json: JsonFlag = False,
@@ -41,6 +42,8 @@ def put(
     """Store a file, a directory or standard input. The data is on disk when the command returns."""
     if not file:  # as from a variable that is not set; it would mean the current directory
         raise BadRequest("The name of the file is empty. Give one.")
+    if resume and file == "-":
+        raise BadRequest("Standard input cannot be read again, so it cannot be resumed. Name a file.")
     name = os.path.basename(os.path.abspath(file))
     require_recursive(recursive, sync=sync, delete=delete, dry_run=dry_run)
     if recursive and (sync or delete or dry_run or (file != "-" and not os.path.isfile(file))):
@@ -48,12 +51,12 @@ def put(
         stored = transfer_many(
             Verbs("Stored", "store"),
             lambda client, report: client.put_folder(
-                prefix, file, sync=sync, delete=delete, dry_run=dry_run, progress=report
+                prefix, file, sync=sync, delete=delete, dry_run=dry_run, resume=resume, progress=report
             ),
             json=json,
             at=at,
             retry_for=retry_for,
-            sync=sync,
+            sync=sync or resume,
             dry_run=dry_run,
         )
         if not stored.objects and not stored.unchanged:
@@ -72,7 +75,9 @@ def put(
             with open(sys.stdin.fileno(), "rb", buffering=0, closefd=False) as pipe:
                 info = with_client(lambda client: client.put(target, pipe, progress=update), at, retry_for)
         else:
-            info = with_client(lambda client: client.put_file(target, file, progress=update), at, retry_for)
+            info = with_client(
+                lambda client: client.put_file(target, file, resume=resume, progress=update), at, retry_for
+            )
     if json:
         print_json(info)
     else:

@@ -11,11 +11,17 @@ from ...protocol.transport.buffers import ReceiveBuffer
 class UploadParser:
     def __init__(self, name: ShardName, code: Code) -> None:
         self.segment_bytes = 0  # the length of the stripes whose frames are complete
+        self.stripes = 0  # how many those are
         self.ended = False  # whether the end marker has arrived
         self._name = name
         self._code = code
         self._buffer = ReceiveBuffer()
         self._head = b""  # the head of the frame whose block is incomplete, if there is one
+
+    def drop_incomplete_frame(self) -> None:
+        """What is fed from now on begins with the next frame."""
+        self._buffer = ReceiveBuffer()
+        self._head = b""
 
     def feed(self, piece: bytes) -> list[Frame]:
         """Return the frames that this piece completes."""
@@ -36,6 +42,7 @@ class UploadParser:
             if len(self._buffer) < block_bytes:
                 break
             self.segment_bytes += length
+            self.stripes += 1
             frame = Frame(self._head, self._buffer.take(block_bytes))
             self._head = b""
             frames.append(check(self._name, Geometry(code, self.segment_bytes), stripe, frame))

@@ -9,8 +9,8 @@ from planaria.codec import Code
 from planaria.protocol.formats.records import Segment
 from planaria.protocol.ids import new_id
 from planaria.protocol.messages.node_api import Target
+from planaria.protocol.transport.fanout import Fanout
 from planaria.protocol.transport.http_client import Http
-from planaria.protocol.transport.shard_upload import Fanout
 from planaria.protocol.transport.stalls import StallHistory
 
 

@@ -4,7 +4,8 @@ import asyncio
 from types import SimpleNamespace
 
 import pytest
-from planaria.client import writer
+from planaria.client import segment_writer, writer
+from planaria.client.outages import Outages
 from planaria.client.sources import MemorySource
 from planaria.codec import Code
 from planaria.protocol.errors import Unavailable, Unreachable
@@ -20,6 +21,7 @@ class Session:
     def __init__(self, nodes):
         self.connections = SimpleNamespace(http=None, write_stalls=None)
         self.at = None
+        self.outages = Outages()
         self._nodes = nodes
 
     async def call(self, route, request):
@@ -52,7 +54,7 @@ def put(monkeypatch, nodes, *, resumes):
     """The node `a` stalls. If it `resumes`, it does so just before a put that needs it would give up."""
 
     class Fanout:
-        def __init__(self, _http, _segment, targets, _grant, enough, _history):
+        def __init__(self, _http, _segment, targets, _grant, enough, _history, **_waits):
             [self._first] = targets
             self._is_patient = not enough([])
 
@@ -61,6 +63,12 @@ def put(monkeypatch, nodes, *, resumes):
 
         def raise_if_short(self):
             pass
+
+        def end(self):
+            pass
+
+        def stored_stripes(self):
+            return 0
 
         def viable(self):
             return True
@@ -73,7 +81,7 @@ def put(monkeypatch, nodes, *, resumes):
         async def close(self):
             pass
 
-    monkeypatch.setattr(writer, "Fanout", Fanout)
+    monkeypatch.setattr(segment_writer, "Fanout", Fanout)
     commit = asyncio.run(writer.write(Session(nodes), api.Begin("b", "k"), MemorySource(b"x"), writer.PutOptions()))
     return [receipt.identity[0] for receipt in commit.receipts]
 

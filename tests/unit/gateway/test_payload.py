@@ -10,6 +10,7 @@ from hashlib import md5
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from planaria.client.source_cursor import SourceCursor
 from planaria.gateway.payload import Payload
 from planaria.gateway.request_head import parse_head
 from planaria.gateway.signature import VerifiedSignature, parse_signature
@@ -112,14 +113,16 @@ def test_data_that_looks_like_framing_stays_data(chunks, piece_bytes):
 
 
 @pytest.mark.parametrize("size", [0, 10, MIB, 2 * MIB + 1])
-def test_a_body_that_is_rewound_for_other_nodes_is_hashed_once(size):
+def test_a_body_that_is_read_again_for_other_nodes_is_hashed_once(size):
     data = random.Random(size).randbytes(size)
     payload = payload_of(parse_head("PUT", "/b/k", [], []), data, 100_000, VerifiedSignature("UNSIGNED-PAYLOAD"))
 
     async def read_twice():
-        await payload.read(MIB)
-        assert payload.rewind()
-        return b"".join([await payload.read(MIB) for _ in range(size // MIB + 1)])
+        cursor = SourceCursor(payload)
+        cursor.mark()
+        await cursor.read(MIB)
+        await cursor.go_to(0)
+        return b"".join([await cursor.read(MIB) for _ in range(size // MIB + 1)])
 
     assert asyncio.run(read_twice()) == data
     assert payload.etag() == md5(data).hexdigest()

@@ -1,10 +1,8 @@
 """However a connection cuts a stream into pieces, the same bytes come out. No sockets."""
 
-import asyncio
 import random
 
 import pytest
-from planaria.client.sources import StreamSource
 from planaria.protocol.transport.buffers import ReceiveBuffer
 
 
@@ -23,14 +21,3 @@ def test_a_receive_buffer_gives_what_it_was_given(seed):
             assert buffer.take(count) == model[:count]
             model = model[count:]
         assert len(buffer) == len(model)
-
-
-def test_a_stream_rewinds_with_what_was_read_ahead():
-    async def pieces():
-        for piece in (b"abc", b"", b"defghi", b"j"):
-            yield piece
-
-    async def play(source):
-        return [await source.read(4), source.rewind(), await source.read(4), await source.read(9), source.rewind()]
-
-    assert asyncio.run(play(StreamSource(pieces()))) == [b"abcd", True, b"abcd", b"efghij", False]

@@ -4,7 +4,7 @@ import random
 
 import pytest
 from planaria.protocol.transport import stalls
-from planaria.protocol.transport.stalls import Pulse, StallHistory, UploadProgress, UploadWatch
+from planaria.protocol.transport.stalls import Pulse, StallHistory, UploadProgress, UploadWatch, Verdict
 
 TICK = 0.5
 URL = "http://node"
@@ -95,3 +95,58 @@ def test_a_small_shard_is_waited_for_while_its_node_or_the_writers_link_is_only_
     assert gives_up_at(safe_at=12) == 24
     history.record_success(URL, now=8)
     assert gives_up_at(safe_at=0.1) == 18
+
+
+def connected_watch(*, keeps_drafts=True):
+    watch = UploadWatch(hold_seconds=600)
+    watch.record_response(reports_progress=True, keeps_drafts=keeps_drafts)
+    return watch
+
+
+def verdicts_for(seconds, watch, *, spare_after_seconds=None, pulse=None):
+    """The times of the verdicts other than to wait, up to the first that gives up."""
+    verdicts = {}
+    for tick in range(1, int(seconds / TICK) + 1):
+        if pulse:
+            watch.record_pulses(pulse.value)
+        watch.tick(TICK, writer_waits=True)
+        verdict = watch.judge(TICK, spare_after_seconds)
+        if verdict is not Verdict.WAIT:
+            verdicts[tick * TICK] = verdict
+        if verdict is Verdict.GIVE_UP:
+            break
+        if verdict is Verdict.RECONNECT:
+            watch.begin_connection()
+    return verdicts
+
+
+def test_a_needed_node_gets_new_connections_until_its_draft_would_be_dropped():
+    verdicts = verdicts_for(700, connected_watch())
+    assert verdicts.pop(600) is Verdict.GIVE_UP
+    assert list(verdicts)[:3] == [8, 24, 40]
+    assert set(verdicts.values()) == {Verdict.RECONNECT}
+
+
+def test_neither_a_hung_disk_nor_a_node_without_drafts_is_waited_for_like_a_link():
+    assert verdicts_for(700, connected_watch(), pulse=Pulse.DISK_WAIT) == {20: Verdict.GIVE_UP}
+    assert verdicts_for(700, connected_watch(keeps_drafts=False)) == {20: Verdict.GIVE_UP}
+
+
+def test_a_node_that_waits_for_a_further_one_keeps_its_connection():
+    watch = connected_watch()
+    assert verdicts_for(100, watch, pulse=Pulse.FORWARD_WAIT) == {}
+    assert watch.is_cut_off and watch.waits_for_forwarding
+
+
+def test_the_last_node_to_return_from_an_outage_gets_the_full_time():
+    watch = connected_watch()
+    verdicts_for(50, watch)
+    assert verdicts_for(50, watch, spare_after_seconds=10) == {10: Verdict.GIVE_UP}
+
+
+def test_a_node_that_can_be_spared_is_dropped_sooner_if_it_refuses():
+    never_reached = UploadWatch(hold_seconds=600)
+    killed = connected_watch()
+    for watch, seconds in ((never_reached, TICK), (killed, 2.5)):
+        watch.record_error("refused", refused=True)
+        assert verdicts_for(50, watch, spare_after_seconds=10) == {seconds: Verdict.GIVE_UP}
