@@ -2,7 +2,7 @@
 
 A get's bytes go from the nodes to the client, never through here. LOCATE gives the client each segment's shards, the
 best to read first, and a grant to read them. A client that meets a damaged shard reports it with SUSPECT,
-and a node that fails with REPORT_FAILURE.
+and a node that fails with REPORT_FAILURE. For a long read it takes a read lease with HOLD_VERSION.
 """
 
 import math
@@ -13,13 +13,13 @@ from msgspec import structs
 
 from ...protocol import limits
 from ...protocol.formats.records import Extent, Version
-from ...protocol.formats.registry import Bucket
+from ...protocol.formats.registry import Bucket, Credential
 from ...protocol.ids import FIRST_ROUND, NodeName
 from ...protocol.messages import client_api as api
 from ...protocol.messages.route import Empty
 from ..admin.demand import DemandCounter
 from ..admin.placement_errors import placement_errors
-from ..catalog import damage, objects, segments, unreferenced
+from ..catalog import damage, objects, read_leases, retained_versions, segments, unreferenced
 from ..catalog.transaction import Snapshot, Transaction
 from ..catalog.unreferenced import UnreferencedShard
 from ..context import Context
@@ -28,6 +28,7 @@ from ..model.layout import SegmentRecord
 from .auth import Router
 
 _SEGMENTS_PER_RESPONSE = 32
+_RENEWALS_PER_LEASE = 4  # so that a few may be lost or late
 _VERSIONS_AT_ONCE = 100
 _MOST_LISTED_METADATA_LENGTH = 256
 _READ_ORDER_BY_STATE = {"ok": 0, "down": 1, "stale": 2, "damaged": 3, "lost": 4}
@@ -48,18 +49,22 @@ class ReadRoutes:
 
     def add_to(self, router: Router) -> None:
         router.add(api.LIST, "read", self._list)
-        router.add(api.LOCATE, "read", self._locate)
+        router.add_with_caller(api.LOCATE, "read", self._locate)
+        router.add_with_caller(api.HOLD_VERSION, "read", self._hold_version)
+        router.add_with_caller(api.RELEASE_VERSION, "read", self._release_version)
         router.add(api.SUSPECT, "read", self._suspect)
         router.add(api.REPORT_FAILURE, "read", self._report_failure)
 
     async def _list(self, request: api.List) -> api.Page:
         return await self._catalog.read(lambda snapshot: _list_page(snapshot, request))
 
-    async def _locate(self, request: api.Locate) -> api.Located:
+    async def _locate(self, caller: Credential, request: api.Locate) -> api.Located:
         limits.check_key(request.key)
         context = self._context
         view = context.cluster_view()
-        found = await self._catalog.read_batched(lambda snapshot: _find_object(snapshot, request, view))
+        found = await self._catalog.read_batched(
+            lambda snapshot: _find_retained(snapshot, request, caller) or _find_object(snapshot, request, view)
+        )
         with placement_errors():
             distances = context.placer().distances(found.bucket.placement, request.at)
         self._demand.count(found.bucket, request.at, reads=int(request.reading))
@@ -77,7 +82,25 @@ class ReadRoutes:
             code=found.bucket.code,
             segments=located_segments,
             grant=context.node_client.grant("read", found.version.id),
+            renew_seconds=context.settings.lease_seconds / _RENEWALS_PER_LEASE,
         )
+
+    async def _hold_version(self, caller: Credential, request: api.HoldVersion) -> Empty:
+        limits.check_key(request.key)
+        hold_seconds = min(request.retry_seconds, self._context.settings.upload_seconds)
+        wanted = read_leases.ReadLease(request.version, caller.id, hold_seconds)
+
+        def hold(txn: Transaction) -> None:
+            bucket = txn.registry.buckets_by_name.get(request.bucket)
+            live = objects.find(txn, bucket.id, request.key) if bucket else None
+            read_leases.hold(txn, request.lease, wanted, live)
+
+        await self._catalog.write(hold)
+        return Empty()
+
+    async def _release_version(self, caller: Credential, request: api.ReleaseVersion) -> Empty:
+        await self._catalog.write(lambda txn: read_leases.release(txn, [request.lease], caller.id))
+        return Empty()
 
     async def _suspect(self, request: api.Suspect) -> Empty:
         def record_suspicion(txn: Transaction) -> None:
@@ -117,6 +140,18 @@ def _details_of(listed: api.ListedObject, version: Version | None, names: Sequen
     if sum(map(len, metadata.values())) > _MOST_LISTED_METADATA_LENGTH:
         return None
     return api.ObjectDetails(version.blake3, metadata)
+
+
+def _find_retained(snapshot: Snapshot, request: api.Locate, caller: Credential) -> _FoundObject | None:
+    """The version that the request's lease has kept since its delete or overwrite, if there is one."""
+    version_id = request.lease and read_leases.version_of(snapshot, request.lease, caller.id)
+    retained = retained_versions.find(snapshot, version_id) if version_id else None
+    if not retained or (retained.bucket.name, retained.version.key) != (request.bucket, request.key):
+        return None
+    extents = [] if request.offset is None else _extents_from(retained.version, request.offset)
+    cluster = snapshot.cluster_row.id
+    records = [(offset, retained.segment_record(cluster, extent.segment, extent.size)) for offset, extent in extents]
+    return _FoundObject(retained.bucket, retained.version, records, unreferenced_shards=[])
 
 
 def _find_object(snapshot: Snapshot, request: api.Locate, view: ClusterView) -> _FoundObject:

@@ -11,7 +11,7 @@ from ...protocol.formats.registry import Bucket
 from ...protocol.ids import NodeId
 from ...protocol.messages.client_api import Delete, List, ListedObject, ObjectInfo, Page, Precondition
 from ...runtime.text import address
-from . import endings, outbox, segments, unmerged, usage
+from . import endings, outbox, read_leases, retained_versions, segments, unmerged, usage
 from .schema import objects
 from .transaction import ObjectKey, Snapshot, Transaction
 
@@ -175,11 +175,19 @@ def _delete_row(txn: Transaction, version: Version) -> None:
 
 
 def _retire(txn: Transaction, version: Version, stamp: int, extra_nodes: Iterable[NodeId]) -> set[NodeId]:
-    """Remove a version's segments, and send a tombstone with this stamp. Returns its holders and `extra_nodes`."""
+    """Remove a version's segments, and send a tombstone with this stamp. Returns its holders and `extra_nodes`.
+
+    If the version has a read lease, the tombstone goes alone, and the shards stay.
+    """
     segment_ids = tuple(extent.segment for extent in version.extents)
     was_upload = _was_upload(txn, version)
-    nodes = segments.remove(txn, segment_ids).union(extra_nodes)
-    outbox.send_tombstone(txn, Tombstone(version.bucket, version.key, stamp), nodes, segment_ids)
+    tombstone = Tombstone(version.bucket, version.key, stamp)
+    being_read = segments.find(txn, segment_ids) if read_leases.any_on(txn, version) else None
+    holders = segments.remove(txn, segment_ids)
+    nodes = holders.union(extra_nodes)
+    if being_read:
+        retained_versions.retain(txn, version, being_read, tombstone, holders)
+    outbox.send_tombstone(txn, tombstone, nodes, () if being_read else segment_ids)
     if was_upload:  # which a backup may have as open
         outbox.send_tombstone(txn, Tombstone(version.id, UPLOAD_KEY, stamp))
     usage.count(txn, version.bucket, objects=-1, size=-version.size)

@@ -2,7 +2,7 @@
 
 from sqlalchemy import delete
 
-from . import schema
+from . import read_leases, schema
 from .transaction import Transaction
 
 _UNTRUSTED_TABLES = (
@@ -22,3 +22,4 @@ def drop_untrusted_rows(txn: Transaction) -> None:
     """
     for table in _UNTRUSTED_TABLES:
         txn.write(delete(table))
+    read_leases.drop_all(txn)

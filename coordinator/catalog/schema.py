@@ -225,5 +225,6 @@ demand = Table(
     _column("writes", BigInteger),
 )
 
-# A row is a named record, such as the progress of the latest scrub or rebuild, or a node's confirmed serial.
+# A row is a named record, such as the progress of the latest scrub or rebuild, a node's confirmed serial, or a
+# read lease.
 state = Table("state", metadata, _key("name"), _column("record", LargeBinary))

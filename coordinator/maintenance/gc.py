@@ -3,6 +3,7 @@
 Invariants:
 - Nothing is collected on absence of evidence. A lease must have been watched going unrenewed, and an unreferenced
   shard must be recorded as such.
+- A read lease also ends once it has retained a version for `upload_seconds`, however often it is renewed.
 - An unreferenced shard is kept while a job has locked its segment. A stale or damaged one is also kept while its
   segment lacks any copy, since it may still rescue a read.
 - The collector deletes no shard itself. The transaction that forgets a shard also queues the notice to its node.
@@ -17,7 +18,7 @@ from collections.abc import Mapping
 from ...protocol.formats.records import ShardName, ShardsReleased
 from ...protocol.ids import NodeId
 from ...runtime.daemon import run_all, run_periodically
-from ..catalog import endings, leases, outbox, segments, unreferenced, uploads
+from ..catalog import endings, leases, outbox, read_leases, retained_versions, segments, unreferenced, uploads
 from ..catalog.transaction import Snapshot, Transaction
 from ..catalog.unreferenced import UnreferencedShard
 from ..context import Context
@@ -38,12 +39,14 @@ class GarbageCollector:
         self._context = context
         self._catalog = context.catalog
         self._lease_expiry = LeaseExpiry(context.settings.lease_seconds)
+        self._read_lease_expiry = LeaseExpiry(context.settings.lease_seconds)
         self._cursors: dict[NodeId, str] = {}  # by node, the segment after which its next page begins
 
     async def run(self) -> None:
         expire_every_seconds = min(_EXPIRE_EVERY_SECONDS, self._context.settings.upload_seconds / 2)
         await run_all(
             run_periodically("ending expired leases", self._abandon_expired_leases, _TICK_SECONDS),
+            run_periodically("ending expired read leases", self._release_expired_read_leases, _TICK_SECONDS),
             run_periodically("releasing unreferenced shards", self._release_unreferenced, _TICK_SECONDS),
             run_periodically("expiring idle uploads", self._expire, expire_every_seconds),
         )
@@ -62,6 +65,24 @@ class GarbageCollector:
         ]
         if expired:
             await self._catalog.write_as_leader(lambda txn: leases.abandon(txn, expired))
+
+    async def _release_expired_read_leases(self) -> None:
+        if self._catalog.cluster_row.halted:
+            return
+        held = await self._catalog.read(read_leases.by_id)
+        now = time.monotonic()
+        expiry = self._read_lease_expiry
+        overdue = expiry.observe({lease_id: lease.renewals for lease_id, lease in held.items()}, now)
+        expired = {
+            lease_id for lease_id in overdue if expiry.overdue_seconds(lease_id, now) > held[lease_id].hold_seconds
+        }
+        if held:
+            retirements = await self._catalog.read(retained_versions.retirements)
+            oldest_ns = time.time_ns() - int(self._context.settings.upload_seconds * 1e9)
+            too_old = {version for version, retirement in retirements.items() if retirement.time_ns < oldest_ns}
+            expired |= {lease_id for lease_id, lease in held.items() if lease.version in too_old}
+        if expired:
+            await self._catalog.write_as_leader(lambda txn: read_leases.release(txn, expired))
 
     async def _expire(self) -> None:
         def expire(txn: Transaction) -> None:

@@ -8,6 +8,7 @@ A shard in the inventory is one of these:
     committed, but the node does not know  the notices are queued again
     committed, but its metadata differs    the segment is audited
     of a known segment, but not committed  recorded as stale, for garbage collection
+    of a version retained for its readers  nothing to do
     of a segment that is known to be over  the node is told to delete it
     of a put that is still under way       nothing to do
     anything else                          kept, and reported as unknown
@@ -54,6 +55,7 @@ from ..catalog import (
     objects,
     outbox,
     restores,
+    retained_versions,
     segments,
     tombstones,
     unmerged,
@@ -220,6 +222,7 @@ def _matches(node: NodeId, entry: InventoryEntry, record: SegmentRecord | None) 
 def resolve_mismatches(txn: Transaction, node: NodeId, entries: Sequence[InventoryEntry], locks: SegmentLocks) -> int:
     """Act on the shards that the catalog has evidence about. Returns how many are unknown; those are kept."""
     records = segments.find(txn, {entry.name.segment for entry in entries})
+    retained = {version for version, each in retained_versions.retirements(txn).items() if node in each.nodes}
     unknown_shards = 0
     lacking_notices: dict[tuple[str, str], list[ShardName]] = defaultdict(list)  # by bucket and key
     for entry in entries:
@@ -227,7 +230,8 @@ def resolve_mismatches(txn: Transaction, node: NodeId, entries: Sequence[Invento
         shard = entry.metadata
         record = records.get(name.segment)
         if not record:
-            explained = leases.find(txn, name.segment) or _delete_orphan(txn, node, entry)
+            is_retained = shard and shard.segment.version in retained
+            explained = is_retained or leases.find(txn, name.segment) or _delete_orphan(txn, node, entry)
             if not explained:
                 unknown_shards += 1
         elif record.is_committed(node, name):

@@ -9,6 +9,7 @@ them have been replaced since the delete. After that, retention.py's record tell
 Invariants:
 - Nodes and the catalog drop tombstones only up to the horizon, which is in the registry before any is dropped.
 - The horizon stands still while any node is unmerged or unreconciled, or has not had the checkpoint.
+- It stays below the tombstone of a retained version, whose nodes still have its commit record.
 
 A crash loses at most one tick of the retention clock, which keeps tombstones longer. The next leader repeats an
 unfinished handover or sweep from its start, which is safe.
@@ -21,7 +22,7 @@ from ...protocol import limits
 from ...protocol.formats.records import Tombstone
 from ...protocol.formats.retention import RETENTION_KEY, Checkpoint
 from ...runtime.daemon import run_all, run_periodically
-from ..catalog import handover, outbox, state_records, tombstones, unmerged
+from ..catalog import handover, outbox, retained_versions, state_records, tombstones, unmerged
 from ..catalog.handover import Handover
 from ..catalog.transaction import Transaction
 from ..context import Context
@@ -67,6 +68,8 @@ class TombstoneWorker:
         clock_seconds = max(state_records.load(txn, _CLOCK_STATE, float), retention.clock_seconds) + elapsed_seconds
         state_records.save(txn, _CLOCK_STATE, clock_seconds)
         confirmed_stamp = 0 if unmerged.nodes(txn) else outbox.confirmed_by_all(txn)
+        for retirement in retained_versions.retirements(txn).values():
+            confirmed_stamp = min(confirmed_stamp, retirement.tombstone.stamp - 1)
         now = Checkpoint(clock_seconds, confirmed_stamp, txn.cluster_row.stamp)
         advanced = self._expiry.advance(retention, now, lowest_registry_stamp)
         if advanced != retention:

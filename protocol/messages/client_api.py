@@ -125,6 +125,7 @@ class Locate(Struct, frozen=True):
     offset: int | None = 0  # of the first byte wanted, from the end if negative; None asks for no shards
     at: str | None = None  # the client's place in the topology
     reading: bool = False  # whether to count this as a read in the demand at that place
+    lease: Id | None = None  # if this read lease is held, the answer is of its version, even if that is no longer live
 
 
 class Copy(Struct, frozen=True, array_like=True):
@@ -151,6 +152,22 @@ class Located(Struct, frozen=True):
     code: Code
     segments: list[LocatedSegment]  # from the one that holds the offset; a large object takes further calls
     grant: str  # lets the client read this version from nodes
+    renew_seconds: float = 0  # how often to renew a read lease; 0 from a coordinator that gives none
+
+
+class HoldVersion(Struct, frozen=True):
+    """Takes a read lease on a live version, or renews it. The version's shards stay while the lease lasts."""
+
+    bucket: str
+    key: str
+    version: Id
+    lease: Id  # chosen by the client
+    retry_seconds: Annotated[float, Meta(ge=0)] = 0  # how much longer than usual the lease must outlast an outage
+
+
+class ReleaseVersion(Struct, frozen=True):
+    bucket: str
+    lease: Id
 
 
 class Delete(Struct, frozen=True):
@@ -285,6 +302,8 @@ RENEW = Route("renew", LeaseRef, Empty)
 ABANDON = Route("abandon", LeaseRef, Empty, timeout_seconds=3)
 COMMIT = Route("commit", Commit, ObjectInfo)
 LOCATE = Route("locate", Locate, Located, timeout_seconds=5)
+HOLD_VERSION = Route("hold-version", HoldVersion, Empty, timeout_seconds=5)
+RELEASE_VERSION = Route("release-version", ReleaseVersion, Empty, timeout_seconds=3)
 DELETE = Route("delete", Delete, Empty)
 LIST = Route("list", List, Page)
 SUSPECT = Route("suspect", Suspect, Empty, timeout_seconds=2)
