@@ -41,6 +41,17 @@ class ShardFile:
             raise Damaged("the shard's file has become shorter")
         return data
 
+    def send(self, connection: int, offset: int, length: int) -> int:
+        """Send as much as a non-blocking socket takes, with no copy. Returns the number of bytes.
+
+        An `OSError` may be the socket's or the disk's, so it is not recorded. A `read` of the same bytes tells which.
+        """
+        if self._descriptor is None:
+            raise ValueError("the file is not open")
+        sent_bytes = os.sendfile(connection, self._descriptor, offset, length)
+        current_activity().note_read()
+        return sent_bytes
+
     def close(self) -> None:
         if self._descriptor is not None:
             os.close(self._descriptor)
