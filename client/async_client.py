@@ -18,7 +18,7 @@ from ..protocol.messages import client_api as api
 from ..protocol.messages.route import Empty
 from .address import split_key, split_prefix, with_trailing_slash
 from .copies import Location, copy_folder, copy_object
-from .file_get import get_to_file
+from .file_get import Download, get_to_file
 from .files import open_input
 from .folder_get import FolderGet
 from .folder_options import FolderOptions
@@ -192,14 +192,19 @@ class AsyncClient:
         first: int | None = None,
         last: int | None = None,
         nodes: Collection[str] | None = None,
+        resume: bool = False,
         progress: BytesCallback | None = None,
     ) -> api.ObjectInfo:
         """Write what `get` would return to a path or to an open binary file, in constant memory.
 
         A regular file at the path is replaced only once the read has succeeded. An open file, a pipe or a device keeps
         whatever was written before a failure. `progress` is called with the number of bytes written so far.
+
+        With `resume`, which needs the path of a regular file, an interrupted call keeps what it has written in a hidden
+        file beside it. The next one with `resume` checks that, and goes on from it if the object has not changed.
         """
-        return await get_to_file(lambda: self.open(address, first=first, last=last, nodes=nodes), file, progress)
+        download = Download(self._transfer_session(), *split_key(address), first, last, nodes)
+        return await get_to_file(download, file, progress, resume=resume)
 
     async def get_folder(
         self,
@@ -210,6 +215,7 @@ class AsyncClient:
         sync: bool = False,
         delete: bool = False,
         dry_run: bool = False,
+        resume: bool = False,
         progress: TotalsCallback | None = None,
     ) -> Transferred:
         """Write the objects under BUCKET or BUCKET/PREFIX into a directory, which is created as needed.
@@ -221,9 +227,11 @@ class AsyncClient:
 
         With `sync`, only the objects that differ are read. With `delete` too, the files that have no object are then
         deleted, unless anything has failed. With `dry_run`, nothing changes, and the result says what would.
+
+        With `resume`, files that are finished count as unchanged, and the others are resumed as by `get_file`.
         """
         bucket, prefix = split_prefix(address)
-        options = FolderOptions(sync, delete, dry_run)
+        options = FolderOptions(sync, delete, dry_run, resume)
         return await FolderGet(
             self._transfer_session(), _directory(folder, options), bucket, prefix, options, nodes, progress
         ).run()

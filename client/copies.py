@@ -18,7 +18,7 @@ from ..protocol.ids import new_id
 from ..protocol.messages import client_api as api
 from ..runtime.text import address
 from .listing import Entry, list_entries
-from .reader import Replaced, open_reader, restart_if_replaced
+from .reader import Replaced, inclusive_range, open_reader, restart_if_replaced
 from .session import Session
 from .sources import StreamSource
 from .transfer_pool import Outcome, TotalsCallback, TransferPool, Transferred, transfers_at_once
@@ -48,7 +48,7 @@ class _ObjectSource:
 
     async def open(self) -> api.ObjectInfo:
         await self.close()
-        opening = open_reader(self._session, *self._location, lambda info: (0, info.size))
+        opening = open_reader(self._session, *self._location, inclusive_range(None, None))
         reader = await self._readers.enter_async_context(opening)
         if self._version not in (None, reader.info.version):
             raise Replaced(f"{self._location} was overwritten while it was being copied. Copy it again.")

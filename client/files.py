@@ -12,7 +12,6 @@ from typing import IO
 from blake3 import blake3
 
 from ..protocol.errors import BadRequest, NotFound, PlanariaError, describe
-from ..protocol.ids import new_id
 from ..runtime.text import printable
 from .file_attributes import FileAttributes
 
@@ -62,35 +61,10 @@ def is_written_in_place(path: Path) -> bool:
 
 
 @contextmanager
-def open_output(path: Path, *, new_mode: int | None = None, kept: FileAttributes | None = None) -> Iterator[IO[bytes]]:
-    """A temporary file that replaces `path` if the block ends without an error, and is removed otherwise.
-
-    As with cp, a file that is replaced keeps its mode and owner, and a new one gets `new_mode` less the umask. With
-    `kept`, as with rsync, that time and mode are set exactly, and a link at `path` is replaced and not followed.
-    """
-    temporary = None
+def writing_to(path: Path) -> Iterator[None]:
+    """Turn the system's errors into ones that name the destination."""
     try:
-        if path.is_dir():
-            raise BadRequest(f"{printable_path(path)} is a directory. Give a file's name.")
-        if is_written_in_place(path):
-            with path.open("wb") as file:
-                yield file
-            return
-        final = path if kept else Path(os.path.realpath(path))
-        replaced = final.stat() if final.exists() and not final.is_symlink() else None
-        mode = 0o666 if new_mode is None else new_mode
-        if replaced:
-            mode = 0o600  # until it gets the other's
-        name = final.with_name(f".planaria-{new_id()[:12]}.part")
-        with open(name, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            temporary = name
-            yield file
-        if replaced:
-            _copy_owner_and_mode(replaced, temporary)
-        if kept:
-            set_attributes(temporary, kept)
-        temporary.replace(final)
-        temporary = None
+        yield
     except FileNotFoundError:
         raise BadRequest(
             f"{printable_path(path)} cannot be written: its directory does not exist. Create that first."
@@ -99,10 +73,6 @@ def open_output(path: Path, *, new_mode: int | None = None, kept: FileAttributes
         raise
     except OSError as error:
         raise PlanariaError(f"{printable_path(path)} cannot be written: {describe(error)}.") from None
-    finally:
-        if temporary:
-            with suppress(OSError):
-                temporary.unlink()
 
 
 def set_attributes(path: Path, attributes: FileAttributes) -> None:
@@ -115,7 +85,7 @@ def set_attributes(path: Path, attributes: FileAttributes) -> None:
             os.utime(path, ns=(path.stat().st_atime_ns, attributes.mtime_ns))
 
 
-def _copy_owner_and_mode(replaced: os.stat_result, path: Path) -> None:
+def copy_owner_and_mode(replaced: os.stat_result, path: Path) -> None:
     with suppress(OSError):
         os.chown(path, -1, replaced.st_gid)
     with suppress(OSError):  # Only root may give a file away.

@@ -6,7 +6,8 @@ Invariants:
        An object whose path is taken by something that is to be deleted waits in a temporary directory until then.
     3. A prefix without any object that is a file deletes nothing.
 
-A crash leaves each file whole, old or new, and perhaps temporary files. The same sync again does the rest.
+A crash leaves each file whole, old or new, and perhaps partial files. The same sync again does the rest, and so does
+the same get if it is resumed. A partial file belongs to no key: it is not written over, and not counted as deleted.
 """
 
 import os
@@ -24,14 +25,15 @@ from ..protocol.messages import client_api as api
 from ..runtime.text import printable
 from .address import with_trailing_slash
 from .file_attributes import FileAttributes
+from .file_get import Download, get_to_path
 from .file_names import is_path
-from .files import has_hash, open_output, printable_path, set_attributes
+from .files import has_hash, printable_path, set_attributes
 from .folder_options import FolderOptions
 from .listing import Entry, details_of, has_objects, list_entries, with_name_clashes
 from .output_directory import InTheWay, OutputDirectory
-from .reader import copy_to_file, inclusive_range, open_reader, restart_if_replaced
+from .partial_file import PartialFile, is_partial_name, remove_left_over
 from .session import Session
-from .sync_rules import Comparison, attributes_for_get, compare_for_get
+from .sync_rules import Comparison, compare_for_get
 from .transfer_pool import Outcome, TotalsCallback, TransferPool, Transferred, transfers_at_once
 from .writer import BytesCallback
 
@@ -51,6 +53,7 @@ class FolderGet:
         self._bucket = bucket
         self._prefix = prefix  # `run` adds a slash if it names a directory.
         self._options = options
+        self._skips_unchanged = options.sync or options.resume
         self._nodes = nodes
         self._pool = TransferPool(progress)
         self._result = self._pool.result
@@ -66,7 +69,7 @@ class FolderGet:
         if self._options.delete or await has_objects(self._session, self._bucket, folder_prefix):
             self._prefix = folder_prefix
         bucket = await self._session.call(api.GET_BUCKET, api.BucketRef(self._bucket))
-        entries = list_entries(self._session, self._bucket, self._prefix, details=self._options.sync)
+        entries = list_entries(self._session, self._bucket, self._prefix, details=self._skips_unchanged)
         try:
             items = with_name_clashes(entries, lambda listed: is_path(self._relative_key(listed)))
             await self._pool.for_each(items, self._run_get, transfers_at_once(bucket.code.n))
@@ -101,6 +104,9 @@ class FolderGet:
             raise BadRequest(f"{address} was not written: its key ends in a slash. Get it by itself.")
         if not self._relative_key(listed):  # This empty object stands for the directory itself.
             return Outcome.UNCHANGED if self._options.sync else Outcome.TRANSFERRED
+        if is_partial_name(listed.key.rpartition("/")[2]):
+            self._result.skipped[self._address(listed)] = "it has the name of a get's partial file"
+            return Outcome.UNCOUNTED
         self._has_files |= not is_directory
         existed = is_directory and self._has_directory(listed)
         try:
@@ -110,13 +116,15 @@ class FolderGet:
                 raise
             await self._set_aside(listed, report)
             return Outcome.UNCOUNTED
-        if self._options.sync and (existed if is_directory else await self._is_unchanged(path, entry)):
+        if self._skips_unchanged and (existed if is_directory else await self._is_unchanged(path, entry)):
+            if not is_directory and not self._options.dry_run:
+                remove_left_over(path)
             return Outcome.UNCHANGED
         if self._options.dry_run:
             self._result.to_transfer.append(self._address(listed))
             report(listed.size)
         elif not is_directory:
-            await self._download(listed, path, report)
+            await self._download(listed, path, report, resume=self._options.resume)
         return Outcome.TRANSFERRED
 
     async def _is_unchanged(self, path: Path, entry: Entry) -> bool:
@@ -141,15 +149,9 @@ class FolderGet:
             set_attributes(path, stored)
         return True
 
-    async def _download(self, listed: api.ListedObject, path: Path, report: BytesCallback) -> None:
-        async def attempt() -> None:
-            whole = inclusive_range(None, None)
-            async with open_reader(self._session, self._bucket, listed.key, whole, nodes=self._nodes) as reader:
-                attributes = attributes_for_get(reader.info.metadata, reader.info.time_ns)
-                with open_output(path, new_mode=attributes.mode, kept=attributes) as output:
-                    await copy_to_file(reader, output, report)
-
-        await restart_if_replaced(attempt)
+    async def _download(self, listed: api.ListedObject, path: Path, report: BytesCallback, *, resume: bool) -> None:
+        download = Download(self._session, self._bucket, listed.key, nodes=self._nodes)
+        await get_to_path(download, path, report, resume=resume, mirror=True)
 
     async def _set_aside(self, listed: api.ListedObject, report: BytesCallback) -> None:
         file = None
@@ -160,7 +162,7 @@ class FolderGet:
                 file = Path(tempfile.mkdtemp(dir=self._waiting_directory), "file")
             except OSError as error:
                 raise self._not_written(listed, error) from None
-            await self._download(listed, file, report)
+            await self._download(listed, file, report, resume=False)
         self._waiting.append((listed, file))
 
     async def _put_in_place(self, listed: api.ListedObject, file: Path | None, report: BytesCallback) -> Outcome:
@@ -185,7 +187,11 @@ class FolderGet:
 
     async def _run_delete(self, item: tuple[Path, bool]) -> None:
         path, is_directory = item
-        if not is_directory:
+        if not is_directory and is_partial_name(path.name):
+            if not self._options.dry_run and not PartialFile.remove_unless_in_use(path):
+                with suppress(OSError):  # It is a journal without its partial file.
+                    path.unlink()
+        elif not is_directory:
             await self._pool.run_transfer(str(path), 0, lambda _: self._delete(path))
         elif not self._options.dry_run:
             with suppress(OSError):  # Whatever has stayed in it is reported already.

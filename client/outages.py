@@ -9,6 +9,7 @@ Invariants:
   cluster that is down from the start gives its error at once.
 - A transfer waits for at most `retry_seconds` since its last progress.
 - A peer is waited for at most `retry_seconds` since it began to fail, so the transfers of one call give up together.
+- Nothing is waited for once whoever made the call has gone.
 """
 
 import asyncio
@@ -31,12 +32,18 @@ _MAX_NAMES_SHOWN = 8
 
 class Outages:
     def __init__(
-        self, retry_seconds: float = 0, on_wait: WaitCallback | None = None, clock: Callable[[], float] = time.monotonic
+        self,
+        retry_seconds: float = 0,
+        on_wait: WaitCallback | None = None,
+        clock: Callable[[], float] = time.monotonic,
+        is_abandoned: Callable[[], bool] = lambda: False,
     ) -> None:
         self.retry_seconds = retry_seconds
         self.clock = clock
+        self.is_abandoned = is_abandoned
         self._on_wait = on_wait or (lambda _: None)
         self._served: set[str] = set()
+        self._was_up: dict[str, bool] = {}  # Whether each node was up when a coordinator first named it.
         self._failing_since: dict[str, float] = {}  # `record_served` removes a peer.
         self._reported: set[str] = set()  # The peers that `on_wait` has been told of, until any of them serves.
 
@@ -51,6 +58,12 @@ class Outages:
 
     def has_served(self, peers: Collection[str]) -> bool:
         return not self._served.isdisjoint(peers)
+
+    def record_listed(self, node: str, *, is_up: bool) -> None:
+        self._was_up.setdefault(node, is_up)
+
+    def was_down_from_the_start(self, node: str) -> bool:
+        return not self._was_up.get(node, True) and node not in self._served
 
     def record_failing(self, peers: Collection[str], since: float) -> float:
         """Returns since when all of these peers have been failing."""
@@ -86,6 +99,8 @@ class Retry:
         """
         outages = self._outages
         if not outages.retry_seconds or not (self._has_begun or outages.has_served(peers)):
+            raise error
+        if outages.is_abandoned():
             raise error
         now = outages.clock()
         if self._failing_since is None:

@@ -3,36 +3,43 @@
 A reader is in one of these states:
 
     located   It knows where some of the segments are, and has none open. It starts here.
-    reading   A `SegmentReader` is open on a segment, and at most one verified stripe waits to be given out.
-    ended     Every byte of the range has been given out.
+    reading   A `SegmentReader` is open on a segment, and at most one verified stripe waits to be given out. Near the
+              segment's end, the first stripe of the next one is being fetched too.
+    waiting   A stripe cannot be read until some nodes return. It tries them at intervals, as outages.py allows.
+    ended     Every byte of the range has been fetched.
 
-It goes back to `located` at the end of a segment, and when a stripe cannot be read. In the second case it asks the
-coordinator again, since repair or a rebalance may have moved the shards. It retries only if there is a reason to expect
-another result, and a bounded number of times.
+When a stripe cannot be read, it asks the coordinator again, since repair or a rebalance may have moved the shards. It
+tries again at once only if there is a reason to expect another result, and a bounded number of times.
 
 Invariants:
 
 - Bytes are given out in order, once each, and only after their whole stripe has been verified.
 - All bytes are of the version in `info`. If the coordinator names another version, the reader raises `Replaced`.
-- `open_reader` fetches the first stripe before it returns. Until then, it can start again on a new version.
+- `open_reader` fetches the first stripe before it returns, and the lease of a long read too (read_lease.py). Until
+  then, it can start again on a new version.
+- It waits only for nodes whose return would make the stripe readable; see unreadable.py.
 
-What a failure leaves: the caller has a correct prefix of the range, and gets an error for the rest. A reader holds no
-lease or lock, so an overwrite or a delete can take its shards away, and its own crash leaves nothing to clean up. On
-closing, it reports the nodes that failed it, and the segments in which it saw damage. If that report is lost, the next
-probe or scrub finds the same.
+What a failure leaves: the caller has a correct prefix of the range, and gets an error for the rest. On closing, it
+reports the nodes that failed it, and the segments in which it saw damage. If that report is lost, the next probe or
+scrub finds the same.
 """
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from contextlib import asynccontextmanager, suppress
-from typing import IO, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
-from ..protocol.errors import BadRequest, Damaged, Denied, NotFound, PlanariaError, Unavailable
+from ..protocol.errors import BadRequest, NotFound, PlanariaError, Unavailable, Unreachable
 from ..protocol.ids import NodeName
 from ..protocol.messages import client_api as api
-from ..runtime.text import address, join_names
+from ..runtime.text import address
+from .buffer_budget import STRIPES_IN_STREAMS, BufferShare
+from .outages import COORDINATORS, Retry
+from .read_lease import ReadLease, seconds_until_lease
 from .segment_reader import SegmentReader, StripeUnreadable
 from .session import Session
+from .unreadable import explain, grant_expired, may_pass_at_once, nodes_to_wait_for
 
 T = TypeVar("T")
 
@@ -41,12 +48,21 @@ RangeSelector = Callable[[api.ObjectInfo], tuple[int, int]]
 
 _MAX_ATTEMPTS = 5
 _MAX_RESTARTS = 2
-_MAX_NAMES_SHOWN = 32
+_OPEN_NEXT_STRIPES = 2  # The next segment is opened when so many stripes of this one are left.
 _INLINE_WRITE_BYTES = 64 * 1024  # Writing this much takes less time than handing it to a thread would.
 
 
 class Replaced(Unavailable):
     """The object was overwritten while it was being read. Reading it again gives the new version."""
+
+
+class Output(Protocol):
+    def write(self, data: memoryview, /) -> int | None: ...
+
+
+class _NextSegment(NamedTuple):
+    reader: SegmentReader
+    first_stripe: asyncio.Task[list[memoryview]]
 
 
 def inclusive_range(first: int | None, last: int | None) -> RangeSelector:
@@ -72,8 +88,8 @@ class ObjectReader:
     """Reads one version of an object, or a range of it. `AsyncClient.open` creates it and closes it.
 
     `async for piece in reader` gives the bytes in order, as memoryviews, each verified before it is given out.
-    One task at a time may read from it, and it cannot go back. If an overwrite or a delete removes the version's
-    shards meanwhile, reading raises `Unavailable` or `NotFound`; it never mixes two versions.
+    One task at a time may read from it, and it cannot go back. If the object is overwritten or deleted meanwhile, it
+    goes on with its own version. Should that be gone, it raises `Unavailable` or `NotFound`; it never mixes two.
 
     Attributes:
         info: The version that is being read.
@@ -86,7 +102,12 @@ class ObjectReader:
     end: int
 
     def __init__(
-        self, session: Session, located: api.Located, select_range: RangeSelector, nodes: Collection[str] | None
+        self,
+        session: Session,
+        located: api.Located,
+        select_range: RangeSelector,
+        nodes: Collection[str] | None,
+        share: BufferShare | None = None,
     ) -> None:
         self.info = located.info
         self.start, self.end = select_range(located.info)
@@ -95,14 +116,21 @@ class ObjectReader:
         self._address = address(self.info.bucket, self.info.key)
         # Some of the version's segments, and the grant to read them. `_locate` replaces it.
         self._located = located
-        # The offset of the first byte that has not been fetched. Only `prefetch` advances it.
+        # The offset of the first byte that has not been fetched. Only `_fetch` advances it.
         self._offset = self.start
         # The verified pieces that end at `_offset`. `prefetch` fills it, and `next_stripe` empties it.
         self._prefetched: list[memoryview] = []
         self._segment_reader: SegmentReader | None = None
+        self._next: _NextSegment | None = None  # `_open_next` sets it, and the read of its first stripe clears it.
+        self._lease: ReadLease | None = None  # `_begin` sets it, if the read is long enough.
+        self._retry = Retry(session.outages)
+        self._share = share  # None if the reader's buffers count towards no budget.
         # The ids of the segments in which damage was seen. `_close_segment` adds them, and `close` reports them.
         self._suspect_segments: set[str] = set()
         self._failed_nodes: set[NodeName] = set()  # Likewise.
+        if share:
+            share.drop_buffers = self._drop_buffers
+        self._record_listed_nodes()
 
     async def __aiter__(self) -> AsyncIterator[memoryview]:
         """The bytes of the range that have not been given out yet, in pieces."""
@@ -122,30 +150,70 @@ class ObjectReader:
         attempts = 0
         while not self._prefetched and self._offset < self.end:
             segment_reader = await self._open_segment()
-            offset_in_segment = self._offset - segment_reader.segment.offset
-            stripe_number, skip_bytes = divmod(offset_in_segment, self._located.code.stripe_bytes)
+            asked_at = time.monotonic()
             try:
-                stripe = await segment_reader.read_stripe(stripe_number)
+                await self._fetch(segment_reader)
             except StripeUnreadable as failure:
-                # The shards may have moved. The coordinator now also lists stale shards, which may make up the k.
-                self._close_segment()
-                await self._locate()
+                has_moved = await self._locate_again(segment_reader, failure, asked_at)
                 attempts += 1
-                relocated = self._located.segments[0]
-                if attempts == _MAX_ATTEMPTS or not _is_worth_retrying(failure, segment_reader.segment, relocated):
-                    raise self._explain(failure, relocated) from None
-            else:
-                self._prefetched = _slice_pieces(stripe, skip_bytes, self.end - self._offset)
-                self._offset += sum(map(len, self._prefetched))
+                if attempts >= _MAX_ATTEMPTS or not (has_moved or may_pass_at_once(failure)):
+                    await self._wait_for_nodes(segment_reader.segment, failure, asked_at)
+                    attempts = 0
+        if self._lease and self._offset == self.end:
+            self._lease.end()
 
     async def close(self) -> None:
         """Drop the streams from the nodes, and report any damage. Programs need not call this, since `open` does."""
+        if self._lease:
+            self._lease.end()
+        self._drop_buffers()
         self._close_segment()
+        if self._share:
+            self._share.empty()
+        if self._lease:
+            await self._lease.close()
         await self._session.report_failures(self._failed_nodes)
         while self._suspect_segments:
             request = api.Suspect(self.info.bucket, self._suspect_segments.pop())
             with suppress(PlanariaError):
                 await self._session.call_without_waiting(api.SUSPECT, request)
+
+    async def _begin(self) -> None:
+        """Fetch the first stripe, and take the lease meanwhile."""
+        delay_seconds = seconds_until_lease(self._located, self.start, self.end)
+        if delay_seconds is not None:
+            self._lease = ReadLease(self._session, self._located, delay_seconds)
+        await self.prefetch()
+        if self._lease and self._offset < self.end and await self._lease.came_too_late():
+            raise self._replaced()
+
+    async def _fetch(self, segment_reader: SegmentReader) -> None:
+        """Put the stripe that holds `_offset` in `_prefetched`."""
+        segment = segment_reader.segment
+        stripe_bytes = self._located.code.stripe_bytes
+        number, skip_bytes = divmod(self._offset - segment.offset, stripe_bytes)
+        if self._share:
+            stripes_left = -(-(skip_bytes + self.end - self._offset) // stripe_bytes)
+            await self._share.reserve(min(stripe_bytes, self.info.size), stripes_left)
+        reads_ahead = not self._share or self._share.reads_ahead
+        if self._next and self._next.reader is segment_reader:
+            reading: Awaitable[list[memoryview]] = self._next.first_stripe
+            self._next = None
+        else:
+            reading = segment_reader.read_stripe(number, ahead=reads_ahead)
+        self._prefetched = _slice_pieces(await reading, skip_bytes, self.end - self._offset)
+        self._offset += sum(map(len, self._prefetched))
+        self._retry.record_progress(segment_reader.served_by)
+        segment_end = segment.offset + segment.size
+        if reads_ahead and not self._next and segment_end - self._offset <= _OPEN_NEXT_STRIPES * stripe_bytes:
+            self._open_next(segment_end)
+
+    def _open_next(self, offset: int) -> None:
+        if offset < self.end and (segment := self._segment_at(offset)):
+            reader = self._reader_of(segment)
+            self._next = _NextSegment(reader, asyncio.create_task(reader.read_stripe(0)))
+            # Its failure matters only if the read comes that far, so asyncio is not to log it.
+            self._next.first_stripe.add_done_callback(lambda task: task.cancelled() or task.exception())
 
     async def _open_segment(self) -> SegmentReader:
         """The reader of the segment that holds `_offset`, which may be the one that is open already."""
@@ -153,21 +221,36 @@ class ObjectReader:
         if current and self._offset < current.segment.offset + current.segment.size:
             return current
         self._close_segment()
-        while (segment := self._segment_at_offset()) is None:
-            await self._locate()
-        code = self._located.code
-        allowed = self._allowed_nodes
-        copies = [copy for copy in segment.copies if allowed is None or copy.node in allowed]
-        end_in_segment = min(segment.size, self.end - segment.offset)
-        end_stripe = -(-end_in_segment // code.stripe_bytes)
-        self._segment_reader = SegmentReader(
-            self._session.connections.downloads, code, segment, copies, grant=self._located.grant, end_stripe=end_stripe
-        )
+        if self._next:
+            self._segment_reader = self._next.reader
+            return self._segment_reader
+        while (segment := self._segment_at(self._offset)) is None:
+            if self._share and self._share.is_wanted:
+                self._share.empty()
+            await self._locate(wait=True)
+        self._segment_reader = self._reader_of(segment)
         return self._segment_reader
 
-    def _segment_at_offset(self) -> api.LocatedSegment | None:
+    def _reader_of(self, segment: api.LocatedSegment) -> SegmentReader:
+        code = self._located.code
+        end_in_segment = min(segment.size, self.end - segment.offset)
+        return SegmentReader(
+            self._session.connections.downloads,
+            code,
+            segment,
+            self._allowed_copies(segment),
+            grant=self._located.grant,
+            end_stripe=-(-end_in_segment // code.stripe_bytes),
+            buffer_bytes=STRIPES_IN_STREAMS * code.stripe_bytes if self._share else None,
+        )
+
+    def _allowed_copies(self, segment: api.LocatedSegment) -> list[api.Copy]:
+        allowed = self._allowed_nodes
+        return [copy for copy in segment.copies if allowed is None or copy.node in allowed]
+
+    def _segment_at(self, offset: int) -> api.LocatedSegment | None:
         for segment in self._located.segments:
-            if segment.offset <= self._offset < segment.offset + segment.size:
+            if segment.offset <= offset < segment.offset + segment.size:
                 return segment
         return None
 
@@ -179,50 +262,73 @@ class ObjectReader:
                 self._suspect_segments.add(segment_reader.segment.id)
         self._segment_reader = None
 
-    async def _locate(self) -> None:
+    def _drop_buffers(self) -> None:
+        """Drop all that was fetched beyond `_offset`."""
+        if self._segment_reader:
+            self._segment_reader.close()
+        if self._next:
+            reader, first_stripe = self._next
+            self._next = None
+            first_stripe.cancel()
+            first_stripe.add_done_callback(lambda _: reader.close())
+
+    async def _locate(self, *, wait: bool) -> None:
         """Ask where the segments from `_offset` on are.
 
         If the version is gone, that explains its missing shards, so they are not reported as damage.
         """
-        request = api.Locate(self.info.bucket, self.info.key, self._offset, self._session.at)
+        lease_id = self._lease.id if self._lease else None
+        request = api.Locate(self.info.bucket, self.info.key, self._offset, self._session.at, lease=lease_id)
+        call = self._session.call if wait else self._session.call_without_waiting
         try:
-            located = await self._session.call(api.LOCATE, request)
+            located = await call(api.LOCATE, request)
         except NotFound:
-            self._suspect_segments.clear()
+            self._forget_damage()
             raise NotFound(f"{self._address} was deleted while it was being read.") from None
         if located.info.version != self.info.version:
-            self._suspect_segments.clear()
-            raise Replaced(f"{self._address} was overwritten while it was being read. Read it again.")
+            self._forget_damage()
+            raise self._replaced()
         self._located = located
+        self._record_listed_nodes()
 
-    def _explain(self, failure: StripeUnreadable, segment: api.LocatedSegment) -> PlanariaError:
-        """The error for the user, once no retry is left."""
+    async def _locate_again(self, segment_reader: SegmentReader, failure: StripeUnreadable, asked_at: float) -> bool:
+        """Returns whether there are shards that were not tried. The coordinator now lists stale ones too.
+
+        Unless the grant has expired, the read can go on without a coordinator once its nodes are back.
+        """
+        if self._share and self._share.is_wanted:
+            self._share.empty()
+        needs_grant = grant_expired(failure)
+        try:
+            await self._locate(wait=needs_grant)
+        except Unreachable:
+            if needs_grant or not self._session.outages.retry_seconds:
+                raise
+            self._session.outages.record_failing([COORDINATORS], asked_at)
+            return False
+        segment_reader.segment = self._located.segments[0]
+        return segment_reader.read_from(self._allowed_copies(segment_reader.segment), self._located.grant)
+
+    async def _wait_for_nodes(self, segment: api.LocatedSegment, failure: StripeUnreadable, asked_at: float) -> None:
+        """Pause before the next attempt, or raise the error for the user if there is to be none."""
         k = self._located.code.k
-        reachable = failure.reachable_shards
-        errors = failure.errors_by_node
-        unreadable = f"{self._address} cannot be read"
-        if reachable >= k and not errors:
-            return Damaged(
-                f"{unreadable}: its shards do not decode to the data that was written. Run `planaria scrub`."
-            )
-        if reachable >= k:
-            lines = [f"{unreadable}: some of the {reachable} reachable shards are corrupt."]
-        else:
-            lines = [f"{unreadable}: {reachable} of the {k} shards it needs are reachable."]
-        down = sorted(node for node, error in errors.items() if isinstance(error, Unavailable))
-        lines += [f"On {node}, {error}." for node, error in sorted(errors.items()) if node not in down]
-        if down:
-            lines.append(
-                f"Down: {join_names(down, _MAX_NAMES_SHOWN)}. "
-                f"Start one again; on a local cluster, `planaria cluster start {down[0]}`."
-            )
-        if self._allowed_nodes is not None:
-            allowed = join_names(self._allowed_nodes, _MAX_NAMES_SHOWN)
-            holders = join_names({copy.node for copy in segment.copies if copy.state == "ok"}, _MAX_NAMES_SHOWN)
-            lines.append(f"Only {allowed} may be asked. The shards are on {holders}.")
-        elif not down:
-            lines.append("Run `planaria status` to see what is wrong.")
-        return Unavailable("\n".join(lines))
+        error = explain(failure, self._address, k, segment, self._allowed_nodes)
+        awaited = nodes_to_wait_for(failure, k, self._session.outages.was_down_from_the_start)
+        if not awaited:
+            raise error from None
+        await self._retry.pause(awaited, error, time.monotonic() - asked_at)
+
+    def _record_listed_nodes(self) -> None:
+        for segment in self._located.segments:
+            for copy in segment.copies:
+                self._session.outages.record_listed(copy.node, is_up=copy.state not in ("down", "lost"))
+
+    def _forget_damage(self) -> None:
+        self._close_segment()
+        self._suspect_segments.clear()
+
+    def _replaced(self) -> Replaced:
+        return Replaced(f"{self._address} was overwritten while it was being read. Read it again.")
 
 
 @asynccontextmanager
@@ -233,6 +339,7 @@ async def open_reader(
     select_range: RangeSelector,
     offset_hint: int = 0,
     nodes: Collection[str] | None = None,
+    share: BufferShare | None = None,
 ) -> AsyncIterator[ObjectReader]:
     """A reader that has its first stripe already, so that most failures come before the caller has passed anything on.
 
@@ -240,10 +347,10 @@ async def open_reader(
     """
     for attempt in range(1, _MAX_ATTEMPTS + 1):
         located = await session.call(api.LOCATE, api.Locate(bucket, key, offset_hint, session.at, reading=True))
-        reader = ObjectReader(session, located, select_range, nodes)
+        reader = ObjectReader(session, located, select_range, nodes, share)
         try:
             try:
-                await reader.prefetch()
+                await reader._begin()
             except Replaced:
                 if attempt < _MAX_ATTEMPTS:
                     continue
@@ -262,7 +369,7 @@ async def restart_if_replaced(read: Callable[[], Awaitable[T]]) -> T:
     return await read()
 
 
-async def copy_to_file(reader: ObjectReader, output: IO[bytes], progress: Callable[[int], None] | None) -> None:
+async def copy_to_file(reader: ObjectReader, output: Output, progress: Callable[[int], None] | None) -> None:
     def write_all(pieces: list[memoryview]) -> None:
         for piece in pieces:
             while piece:  # An unbuffered file may take less than it is given.
@@ -281,16 +388,6 @@ async def copy_to_file(reader: ObjectReader, output: IO[bytes], progress: Callab
         done_bytes += stripe_bytes
         if progress:
             progress(done_bytes)
-
-
-def _is_worth_retrying(failure: StripeUnreadable, tried: api.LocatedSegment, relocated: api.LocatedSegment) -> bool:
-    shards_moved = _shard_sources(relocated) != _shard_sources(tried)
-    grant_expired = any(isinstance(error, Denied) for error in failure.errors_by_node.values())
-    return shards_moved or grant_expired or failure.interrupted
-
-
-def _shard_sources(segment: api.LocatedSegment) -> set[tuple[int, str, str]]:
-    return {(copy.index, copy.round, copy.url) for copy in segment.copies}
 
 
 def _slice_pieces(pieces: list[memoryview], skip_bytes: int, max_bytes: int) -> list[memoryview]:

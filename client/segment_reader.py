@@ -14,7 +14,9 @@ If k distinct shards do not decode to the stripe's digest, every untried holder 
 Invariants:
 
 - A stripe is returned only if it matches a digest that its frames carry.
-- A holder is asked at most once for each stripe, so a stripe ends in its bytes or in `StripeUnreadable`.
+- One call of `read_stripe` asks a holder at most once, so it ends in the stripe's bytes or in `StripeUnreadable`.
+- A further call for an unreadable stripe keeps the frames that had arrived and their streams, and does not ask again
+  for a damaged one. So waiting for some nodes makes the others send nothing twice.
 - A failure lasts for one stripe. The holder is ranked last, and may still serve a later stripe.
 - A holder that was overtaken while it was silent has stalled. For a while, the client's other reads rank its node last.
 - No read of a frame outlives the call of `read_stripe` that started it.
@@ -25,8 +27,8 @@ Reading changes nothing on the nodes, so a failure or a crash leaves nothing beh
 
 import asyncio
 import time
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 
 from ..codec.code import Code
 from ..protocol.errors import Damaged, NotFound, PlanariaError
@@ -50,20 +52,33 @@ class _Holder:
     copy: Copy
     stream: ShardStream
     asked_at: float = 0.0  # The monotonic time at which its latest read began.
-    has_served: bool = False  # Whether any read from it has succeeded.
+    has_served: bool = False  # Whether a read from it has succeeded since it last made a stripe unreadable.
+
+
+@dataclass
+class _Stripe:
+    """What has come of one stripe so far."""
+
+    number: int
+    received: dict[_Holder, Frame] = field(default_factory=dict)
+    damaged: dict[_Holder, PlanariaError] = field(default_factory=dict)
+    had_mismatch: bool = False
 
 
 class StripeUnreadable(Exception):
     """Every holder has been asked, and no set of the frames that arrived decodes to the stripe."""
 
-    def __init__(self, reachable_shards: int, errors_by_node: dict[NodeName, PlanariaError], interrupted: bool) -> None:
-        self.reachable_shards = reachable_shards
-        self.errors_by_node = errors_by_node
+    def __init__(self, reachable: Sequence[Copy], errors: dict[Copy, PlanariaError], interrupted: bool) -> None:
+        self.reachable = reachable
+        self.errors = errors
         self.interrupted = interrupted  # A holder that had served failed, so a new connection to it may work.
 
 
 class SegmentReader:
-    """Reads stripes before `end_stripe` from `copies`, which come with the best first."""
+    """Reads stripes before `end_stripe` from `copies`, which come with the best first.
+
+    With `buffer_bytes`, k open streams buffer at most about that much together.
+    """
 
     def __init__(
         self,
@@ -74,36 +89,64 @@ class SegmentReader:
         *,
         grant: str,
         end_stripe: int,
+        buffer_bytes: int | None = None,
     ) -> None:
         self.segment = segment
         # Whether any shard was corrupt, missing or cut short. `read_stripe` sets it, and nothing clears it.
         self.saw_damage = False
         self.failed_nodes: set[NodeName] = set()  # Those that failed or stalled on any stripe.
+        self.served_by: list[NodeName] = []  # Those from which the latest stripe came.
+        self._downloads = downloads
         self._stalls = downloads.stalls
+        self._end_stripe = end_stripe
+        self._stream_buffer_bytes = buffer_bytes and buffer_bytes // code.k
+        self._unreadable: _Stripe | None = None  # What the latest call of `read_stripe` left, if it failed.
         self._geometry = Geometry(code, segment.size)
         # The least time after which a holder lags behind the others. `_find_lagging` doubles it whenever one does.
         self._min_lag_seconds = _SILENCE_SECONDS
         # The holders in order of rank. `_rank` sorts them again after every stripe.
         self._holders: list[_Holder] = []
+        self.read_from(copies, grant)
+
+    def read_from(self, copies: Iterable[Copy], grant: str) -> bool:
+        """Use these copies from now on, and keep what has come from them. Returns whether any of them is new."""
+        known = {_source_of(holder.copy): holder for holder in self._holders}
+        has_new = False
         now = time.monotonic()
+        self._holders = []
         for copy in sorted(copies, key=lambda copy: self._stalls.stalled_lately(copy.url, now)):
-            name = ShardName(segment.id, copy.index, copy.round)
-            stream = ShardStream(downloads, copy.url, grant, name, self._geometry, end_stripe)
-            self._holders.append(_Holder(copy, stream))
+            holder = known.pop(_source_of(copy), None)
+            has_new |= holder is None
+            holder = holder or _Holder(copy, self._new_stream(copy, grant))
+            holder.stream.grant = grant
+            self._holders.append(holder)
+        for holder in known.values():
+            holder.stream.close()
+        return has_new
+
+    def _new_stream(self, copy: Copy, grant: str) -> ShardStream:
+        name = ShardName(self.segment.id, copy.index, copy.round)
+        return ShardStream(
+            self._downloads, copy.url, grant, name, self._geometry, self._end_stripe, self._stream_buffer_bytes
+        )
 
     def close(self) -> None:
+        """Drop the streams and all that is buffered. A later read opens them again."""
+        self._unreadable = None
         for holder in self._holders:
             holder.stream.close()
 
-    async def read_stripe(self, number: int) -> list[memoryview]:
-        """The verified stripe, in pieces."""
+    async def read_stripe(self, number: int, *, ahead: bool = True) -> list[memoryview]:
+        """The verified stripe, in pieces. Without `ahead`, the nodes are asked for no later stripe."""
         k = self._geometry.code.k
-        untried = list(self._holders)
+        earlier = self._unreadable if self._unreadable and self._unreadable.number == number else _Stripe(number)
+        self._unreadable = None
+        received = {holder: frame for holder, frame in earlier.received.items() if holder in self._holders}
+        failed = {holder: error for holder, error in earlier.damaged.items() if holder in self._holders}
+        had_mismatch = earlier.had_mismatch
+        untried = [holder for holder in self._holders if holder not in received and holder not in failed]
         pending: dict[asyncio.Task[Frame], _Holder] = {}
         lagging: set[_Holder] = set()
-        received: dict[_Holder, Frame] = {}
-        failed: dict[_Holder, PlanariaError] = {}
-        had_mismatch = False
         started_at = time.monotonic()
         last_received_at = started_at
         try:
@@ -116,7 +159,7 @@ class SegmentReader:
                     if frame := holder.stream.read_nowait(number):
                         received[holder] = frame
                     else:
-                        pending[_start_read(holder, number)] = holder
+                        pending[_start_read(holder, number, ahead)] = holder
 
                 done: set[asyncio.Task[Frame]] = set()
                 if pending:
@@ -125,11 +168,7 @@ class SegmentReader:
                     wake_on = asyncio.FIRST_COMPLETED if has_spare else asyncio.FIRST_EXCEPTION
                     done, _ = await asyncio.wait(pending, timeout=_LAG_CHECK_SECONDS, return_when=wake_on)
                 elif len(received) == received_before:
-                    raise StripeUnreadable(
-                        reachable_shards=_distinct_shards(received),
-                        errors_by_node={holder.copy.node: error for holder, error in failed.items()},
-                        interrupted=any(holder.has_served for holder in failed),
-                    )
+                    raise self._give_up(_Stripe(number, received, had_mismatch=had_mismatch), failed)
                 for task in done:
                     holder = pending.pop(task)
                     try:
@@ -149,6 +188,7 @@ class SegmentReader:
                     if pieces is not None:
                         self._record_stalls(lagging.intersection(pending.values()))
                         self._rank(received, untried)
+                        self.served_by = [holder.copy.node for holder in received]
                         return pieces
                     had_mismatch = True
                     self.saw_damage = True
@@ -161,6 +201,18 @@ class SegmentReader:
                 task.cancel()
             if pending:
                 await asyncio.gather(*pending, return_exceptions=True)
+
+    def _give_up(self, stripe: _Stripe, failed: dict[_Holder, PlanariaError]) -> StripeUnreadable:
+        stripe.damaged = {holder: error for holder, error in failed.items() if isinstance(error, Damaged)}
+        self._unreadable = stripe
+        interrupted = any(holder.has_served and holder not in stripe.damaged for holder in failed)
+        for holder in failed:
+            holder.has_served = False
+        return StripeUnreadable(
+            reachable=[holder.copy for holder in stripe.received],
+            errors={holder.copy: error for holder, error in failed.items()},
+            interrupted=interrupted,
+        )
 
     async def _decode(self, number: int, received: dict[_Holder, Frame], had_mismatch: bool) -> list[memoryview] | None:
         """The stripe, or None if no set of the frames matches its digest.
@@ -215,10 +267,14 @@ class SegmentReader:
                 holder.stream.close()
 
 
-def _start_read(holder: _Holder, number: int) -> asyncio.Task[Frame]:
+def _source_of(copy: Copy) -> tuple[int, str, str]:
+    return copy.index, copy.round, copy.url
+
+
+def _start_read(holder: _Holder, number: int, ahead: bool) -> asyncio.Task[Frame]:
     holder.asked_at = time.monotonic()
     holder.stream.heard_at = holder.asked_at  # Its silence is measured from now, even before the task first runs.
-    return asyncio.create_task(holder.stream.read(number))
+    return asyncio.create_task(holder.stream.read(number) if ahead else holder.stream.read_alone(number))
 
 
 def _distinct_shards(holders: Iterable[_Holder]) -> int:

@@ -3,7 +3,7 @@
 import copy
 import math
 import time
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -76,10 +76,12 @@ class Session:
         self._coordinators = Coordinators(connections.http, settings.coordinators, token or settings.token)
         self._batchers: dict[str, Batcher[Any, Any]] = {}  # The key is a route's name.
 
-    def for_transfer(self, on_wait: WaitCallback | None = None) -> "Session":
+    def for_transfer(
+        self, on_wait: WaitCallback | None = None, is_abandoned: Callable[[], bool] = lambda: False
+    ) -> "Session":
         """The same session for one command or request, which waits for outages to end once it has begun."""
         session = copy.copy(self)
-        session.outages = Outages(self.connections.settings.retry_seconds, on_wait)
+        session.outages = Outages(self.connections.settings.retry_seconds, on_wait, is_abandoned=is_abandoned)
         return session
 
     async def call(self, route: Route[Request, Response], request: Request) -> Response:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..protocol.errors import PlanariaError, describe
 from .file_names import key_bytes, key_of_name
+from .partial_file import is_partial_name
 from .transfer_pool import Transferred
 
 
@@ -37,7 +38,7 @@ class SourceDirectory:
             try:
                 if relative_key.endswith("/"):
                     pending += self._entries(entry.path, relative_key)
-                elif entry.is_file():
+                elif entry.is_file() and not is_partial_name(entry.name):
                     yield LocalFile(Path(entry.path), relative_key, entry.stat())
                 else:
                     self._result.skipped[entry.path] = _why_skipped(entry)
@@ -74,6 +75,8 @@ def _is_directory(entry: os.DirEntry[str]) -> bool:
 
 
 def _why_skipped(entry: os.DirEntry[str]) -> str:
+    if is_partial_name(entry.name):
+        return "it belongs to a get that has not finished"
     if not entry.is_symlink():
         return "it is not a regular file"
     return "it links to a directory" if entry.is_dir() else "it links to no file"

@@ -114,7 +114,7 @@ class Client:
     ) -> Iterator[bytes]:
         """Iterate over what `get` would return, in verified pieces of about 1 MiB and in constant memory.
 
-        If an overwrite or a delete removes the version's shards meanwhile, it raises `Unavailable` or `NotFound`.
+        If the object is overwritten or deleted meanwhile, it goes on with the version that it began with.
         """
 
         async def read_stripes() -> AsyncGenerator[bytes, None]:

@@ -15,7 +15,7 @@ from ...runtime.text import format_size, printable
 from ..render.output import JsonFlag, note, print_json
 from ..render.progress import bar
 from ..session import with_client
-from ..transfers import At, Delete, DryRun, RetryFor, Sync, Verbs, require_recursive, transfer_many
+from ..transfers import At, Delete, DryRun, Resume, RetryFor, Sync, Verbs, require_recursive, transfer_many
 
 if TYPE_CHECKING:
     from ...client import AsyncClient, ObjectInfo
@@ -52,11 +52,12 @@ def get(
     sources: Annotated[
         str | None, typer.Option("--from", metavar="A,B,C,D", help="Read shards from these nodes only.")
     ] = None,
+    resume: Resume = False,
     retry_for: RetryFor = None,
     at: At = None,
     json: JsonFlag = False,
 ) -> None:
-    """Download an object. If that fails, no partial file is left, and an existing file is unchanged."""
+    """Download an object. If that fails, an existing file is unchanged, and only --resume leaves a partial one."""
     nodes = _parse_nodes(sources)
     require_recursive(recursive, sync=sync, delete=delete, dry_run=dry_run)
     if file == "":  # as from a variable that is not set; it would mean the current directory
@@ -68,12 +69,19 @@ def get(
         fetched = transfer_many(
             Verbs("Wrote", "read"),
             lambda client, report: client.get_folder(
-                address, directory, nodes=nodes, sync=sync, delete=delete, dry_run=dry_run, progress=report
+                address,
+                directory,
+                nodes=nodes,
+                sync=sync,
+                delete=delete,
+                dry_run=dry_run,
+                resume=resume,
+                progress=report,
             ),
             json=json,
             at=at,
             retry_for=retry_for,
-            sync=sync,
+            sync=sync or resume,
             dry_run=dry_run,
         )
         if not fetched.objects and not fetched.unchanged:
@@ -81,6 +89,8 @@ def get(
         return
     if json and file == "-":
         raise BadRequest("The object and the JSON cannot both go to standard output. Name a file, or leave out --json.")
+    if resume and file == "-":
+        raise BadRequest("A get to standard output cannot be resumed. Name a file, or leave out --resume.")
     first, last = _parse_range(byte_range)
     path = _output_path(address, file)
     written_bytes = 0
@@ -98,7 +108,9 @@ def get(
             output: str | IO[bytes] = path
             if file == "-":
                 output = stack.enter_context(open(sys.stdout.fileno(), "wb", buffering=0, closefd=False))
-            return await client.get_file(address, output, first=first, last=last, nodes=nodes, progress=advance)
+            return await client.get_file(
+                address, output, first=first, last=last, nodes=nodes, resume=resume, progress=advance
+            )
 
     with _directory_for(file):
         info = with_client(fetch, at, retry_for)

@@ -1,6 +1,7 @@
 """Receiving bulk data. Python's overhead is per piece and not per byte, so the pieces are made large."""
 
 import asyncio
+import ctypes
 from collections import deque
 from functools import cache
 
@@ -38,11 +39,11 @@ class ReceiveBuffer:
         return taken[0] if len(taken) == 1 else memoryview(b"".join(taken))
 
 
-def enlarge_reads(transport: asyncio.BaseTransport | None) -> None:
+def enlarge_reads(transport: asyncio.BaseTransport | None, read_bytes: int = READ_BYTES) -> None:
     """Read more at each turn of the event loop than asyncio's 256 KiB, which is less than one frame."""
     keep_freed_memory()
     if transport and hasattr(transport, "max_size"):
-        transport.max_size = READ_BYTES
+        transport.max_size = read_bytes
 
 
 @cache
@@ -53,3 +54,9 @@ def keep_freed_memory() -> None:
     system. The buffer that is allocated here is never touched, so it takes no real memory.
     """
     bytes(16 << 20)
+
+
+def return_freed_memory() -> None:
+    """Have glibc give all free pages back to the system. By itself it keeps those that lie below a page in use."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

@@ -5,8 +5,8 @@ which a `ShardStream` keeps open so that the node can send ahead. States of a st
 
     closed    There is no request. `read` opens one, from the wanted frame to the stream's end.
     open      The response stands at a known frame. Reading that frame advances it; reading another opens a new request.
-    spent     The request was for one frame alone, as the second try after the node cut off a longer one. The next
-              `read` opens a new request.
+    spent     The request was for one frame alone, by `read_alone`, or as the second try after the node cut off a longer
+              one. The next `read` opens a new request.
 
 Invariants:
 
@@ -34,11 +34,15 @@ from ..formats.records import ShardName
 from ..messages.node_api import READ_SMALL, SHARDS_PATH, ReadSmall
 from ..security.tokens import newest
 from .batch import Batcher
-from .buffers import ReceiveBuffer, enlarge_reads
+from .buffers import READ_BYTES, ReceiveBuffer, enlarge_reads
 from .http_client import Http, bearer, error_of_response, reaching
 from .stalls import StallHistory
 
 SILENCE_SECONDS = 15  # the timeout for connecting, and for each read from the connection
+
+# aiohttp buffers up to two reads' worth, and the stream holds as much again that it has taken over.
+_READS_IN_BUFFER = 4
+_LOW_WATER_BYTES = 512 << 10  # aiohttp stops reading from the connection at twice this
 
 
 class CutOff(Unreachable):
@@ -70,16 +74,27 @@ class Downloads:
 
 
 class ShardStream:
-    """Reads frames up to, not including, `end`. It connects when asked, and again after a failure or a seek."""
+    """Reads frames up to, not including, `end`. It connects when asked, and again after a failure or a seek.
+
+    It buffers at most about `buffer_bytes` beyond the frame that is being read.
+    """
 
     def __init__(
-        self, downloads: Downloads, url: str, grant: str, name: ShardName, geometry: Geometry, end: int | None = None
+        self,
+        downloads: Downloads,
+        url: str,
+        grant: str,
+        name: ShardName,
+        geometry: Geometry,
+        end: int | None = None,
+        buffer_bytes: int | None = None,
     ) -> None:
         self.name = name
+        self.grant = grant  # for the next request; the caller may replace it with a later one
         self.heard_at = 0.0  # monotonic time of the latest read or arrival, by which a reader spots a silent node
         self._downloads = downloads
         self._url = url
-        self._grant = grant
+        self._read_bytes = min(READ_BYTES, buffer_bytes // _READS_IN_BUFFER) if buffer_bytes else READ_BYTES
         self._geometry = geometry
         self._end = geometry.stripes if end is None else end
         self._response: aiohttp.ClientResponse | None = None  # None while the stream is closed
@@ -91,10 +106,14 @@ class ShardStream:
             return await self._read(number, alone=False)
         return await self._read(number, alone=True)
 
+    async def read_alone(self, number: int) -> Frame:
+        """As `read`, but the node is asked for no later frame."""
+        return await self._read(number, alone=True)
+
     async def _read(self, number: int, *, alone: bool) -> Frame:
         self.heard_at = time.monotonic()
         if self._geometry.small:
-            data = await self._downloads.read_small(self._url, ReadSmall(self._grant, self.name))
+            data = await self._downloads.read_small(self._url, ReadSmall(self.grant, self.name))
             return check(self.name, self._geometry, number, split(data))
         try:
             with reaching(self._url):
@@ -131,15 +150,16 @@ class ShardStream:
         byte_range = f"bytes={self._geometry.offset(number)}-{self._geometry.offset(end) - 1}"
         self._response = await self._downloads.http.session.get(
             f"{self._url}{SHARDS_PATH}/{self.name}",
-            headers={**bearer(self._grant), "Range": byte_range},
+            headers={**bearer(self.grant), "Range": byte_range},
             timeout=aiohttp.ClientTimeout(total=None, sock_connect=SILENCE_SECONDS, sock_read=SILENCE_SECONDS),
+            read_bufsize=min(_LOW_WATER_BYTES, self._read_bytes // 2),
         )
         if self._response.status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
             raise Damaged(f"block {number} is missing")
         if self._response.status != HTTPStatus.PARTIAL_CONTENT:
             raise await error_of_response(self._response)
         if self._response.connection:
-            enlarge_reads(self._response.connection.transport)
+            enlarge_reads(self._response.connection.transport, self._read_bytes)
         return self._response
 
     async def _receive(self, response: aiohttp.ClientResponse, wanted_bytes: int) -> None:

@@ -1,0 +1,110 @@
+"""A bound on the buffers of many downloads together. Each download has a share of the budget, in one of these states:
+
+    empty           It has no stripe in memory, and no stream open.
+    one stripe      It fetches a single stripe, or holds one. If the budget is used up, it waits for that in turn.
+    reading ahead   Its streams stay open, so that the nodes send ahead. It never waits for that, but does without.
+
+Invariants:
+
+- The shares add up to at most the budget. Only a stripe that is larger than the whole budget exceeds it, and alone.
+- A share waits only while it is empty, so no two wait for each other.
+- Reading ahead leaves a quarter of the budget to single stripes.
+
+While the budget is tight, a download that waits for its consumer, or for an outage to end, has to empty its share.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+
+STRIPES_IN_STREAMS = 8  # what the open streams of one download may buffer together
+
+_STRIPES_TO_DECODE = 2  # the frames, and the stripe that they decode to
+_STRIPES_TO_READ_AHEAD = STRIPES_IN_STREAMS + 2 * _STRIPES_TO_DECODE  # with the first stripe of the next segment
+_STRIPES_AFTER_DELAY = 16  # more than the buffers of a socket take at once, so that a burst does not pass for speed
+
+
+class BufferBudget:
+    def __init__(self, total_bytes: int, on_release: Callable[[], None] = lambda: None) -> None:
+        self.held_bytes = 0
+        self._total_bytes = total_bytes
+        self._on_release = on_release
+        self._waiting: deque[tuple[int, asyncio.Future[None]]] = deque()
+
+    @property
+    def is_tight(self) -> bool:
+        return bool(self._waiting) or 2 * self.held_bytes > self._total_bytes
+
+    def take_if_spare(self, size_bytes: int) -> bool:
+        if self._waiting or 4 * (self.held_bytes + size_bytes) > 3 * self._total_bytes:
+            return False
+        self.held_bytes += size_bytes
+        return True
+
+    async def take(self, size_bytes: int) -> None:
+        turn: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._waiting.append((size_bytes, turn))
+        self._serve_waiting()
+        try:
+            await turn
+        except asyncio.CancelledError:
+            self.give_back(0 if turn.cancelled() else size_bytes)
+            raise
+
+    def give_back(self, size_bytes: int) -> None:
+        self.held_bytes -= size_bytes
+        self._serve_waiting()
+        self._on_release()
+
+    def _serve_waiting(self) -> None:
+        while self._waiting:
+            size_bytes, turn = self._waiting[0]
+            if not turn.cancelled():
+                if self.held_bytes and self.held_bytes + size_bytes > self._total_bytes:
+                    return
+                self.held_bytes += size_bytes
+                turn.set_result(None)
+            self._waiting.popleft()
+
+
+class BufferShare:
+    """What one download holds of a budget."""
+
+    def __init__(self, budget: BufferBudget) -> None:
+        self.reads_ahead = False
+        # The reader sets it to what closes its streams. `empty` calls it.
+        self.drop_buffers: Callable[[], None] = lambda: None
+        self._budget = budget
+        self._held_bytes = 0
+        self._single_stripes_due = 0  # before it may read ahead again
+
+    @property
+    def is_wanted(self) -> bool:
+        """Whether other downloads could use what this one holds."""
+        return bool(self._held_bytes) and self._budget.is_tight
+
+    async def reserve(self, stripe_bytes: int, stripes_left: int) -> None:
+        """Make room for the next stripe. The one before must have left the memory."""
+        if self.reads_ahead:
+            return
+        self._give_back()
+        ahead_bytes = stripe_bytes * min(_STRIPES_TO_READ_AHEAD, stripes_left + _STRIPES_TO_DECODE)
+        if stripes_left > 1 and not self._single_stripes_due and self._budget.take_if_spare(ahead_bytes):
+            self.reads_ahead = True
+            self._held_bytes = ahead_bytes
+            return
+        self._single_stripes_due = max(0, self._single_stripes_due - 1)
+        await self._budget.take(_STRIPES_TO_DECODE * stripe_bytes)
+        self._held_bytes = _STRIPES_TO_DECODE * stripe_bytes
+
+    def empty(self) -> None:
+        """The download then goes a stripe at a time for a while, since what it read ahead would be dropped again."""
+        self.drop_buffers()
+        self.reads_ahead = False
+        self._single_stripes_due = _STRIPES_AFTER_DELAY
+        self._give_back()
+
+    def _give_back(self) -> None:
+        if held_bytes := self._held_bytes:
+            self._held_bytes = 0
+            self._budget.give_back(held_bytes)
