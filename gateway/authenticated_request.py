@@ -7,6 +7,7 @@ from xml.etree.ElementTree import Element
 
 from aiohttp import web
 
+from ..client.buffer_budget import BufferBudget
 from ..client.session import Session
 from . import xml_documents
 from .errors import S3Error
@@ -26,6 +27,7 @@ class AuthenticatedRequest:
     signature: VerifiedSignature
     session: Session
     region: str
+    download_budget: BufferBudget
 
     def payload(self, required_algorithm: str | None = None) -> Payload:
         """The body, as the content of an object or a part."""

@@ -13,6 +13,7 @@ from ..runtime.daemon import run_daemon
 from ..runtime.http_server import serving
 from .authenticated_request import AuthenticatedRequest
 from .credentials import CredentialCache
+from .download_body import download_budget
 from .errors import unsupported
 from .exchange import Exchange
 from .metrics import add_metrics_routes
@@ -32,6 +33,7 @@ class Gateway:
         self._region = settings.region
         self._credentials = credentials
         self._domains = settings.bucket_domains()
+        self._download_budget = download_budget(settings.download_buffer_bytes)
 
     def add_to(self, app: web.Application) -> None:
         async def defer_continue(_: web.Request) -> None:
@@ -52,8 +54,9 @@ class Gateway:
                 exchange=exchange,
                 head=head,
                 signature=signature.verify(credential.secret),
-                session=credential.session.for_transfer(),
+                session=credential.session.for_transfer(is_abandoned=exchange.has_hung_up),
                 region=self._region,
+                download_budget=self._download_budget,
             )
             operation = find_operation(head)
             exchange.operation = operation.name

@@ -36,6 +36,10 @@ class Exchange:
         expects_continue = http.headers.get("Expect", "").lower() == "100-continue"
         self._awaits_continue = expects_continue and http.version == HttpVersion11
 
+    def has_hung_up(self) -> bool:
+        """Whether the client has closed its connection."""
+        return self.http.transport is None or self.http.transport.is_closing()
+
     async def read_body(self) -> AsyncIterator[bytes]:
         """The raw body. 100 Continue is sent only when this is first read, so an early refusal costs no upload."""
         if self._awaits_continue and self.http.transport:

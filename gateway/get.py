@@ -1,21 +1,20 @@
 """The operations that read an object, or what is known about it."""
 
-import asyncio
-
 from aiohttp import web
 
+from ..client.buffer_budget import BufferShare
 from ..client.reader import open_reader
 from ..protocol import limits
 from ..protocol.messages import client_api as api
 from . import checksums, conditions, headers
 from .authenticated_request import AuthenticatedRequest
 from .conditions import Range
+from .download_body import send_body
 from .errors import S3Error, quoted
 from .request_head import RequestHead, whole_number
 from .xml_documents import Field
 
 _MAX_BUFFERED_BYTES = 64 * 1024  # A body up to this size is sent with its headers, and a larger one is streamed.
-_STRIPE_TIMEOUT_SECONDS = 300  # A client that takes longer to accept one stripe loses its connection.
 _CACHING_HEADERS = ("cache-control", "expires")
 
 
@@ -99,16 +98,15 @@ async def get_object(request: AuthenticatedRequest) -> web.StreamResponse:
     head = request.head
     options = _ReadOptions(head)
     offset_hint = options.range.offset if options.range else 0
-    async with open_reader(request.session, head.bucket, head.key, options.select_range, offset_hint) as reader:
+    share = BufferShare(request.download_budget)
+    opening = open_reader(request.session, head.bucket, head.key, options.select_range, offset_hint, share=share)
+    async with opening as reader:
         status, response_headers = options.status_and_headers(reader.info)
         if reader.end - reader.start <= _MAX_BUFFERED_BYTES:
             body = b"".join([piece async for piece in reader])
             return request.exchange.response(status, response_headers, body)
         stream = await request.exchange.start_stream(status, response_headers)
-        while pieces := await reader.next_stripe():
-            async with asyncio.timeout(_STRIPE_TIMEOUT_SECONDS):
-                for piece in pieces:
-                    await stream.write(piece)
+        await send_body(reader, share, request.exchange.http, stream)
         return stream
 
 
