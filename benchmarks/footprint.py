@@ -1,6 +1,7 @@
 """Start-up times, peak memory for a large object, a cluster with many small ones, and a sync. Linux only.
 
 python benchmarks/footprint.py large [--gib 2]
+python benchmarks/footprint.py oversize [--gib 2]
 python benchmarks/footprint.py many [--objects 100000]
 python benchmarks/footprint.py sync [--files 20000]
 """
@@ -53,13 +54,40 @@ def print_peaks(cluster, when):
     print(f"peak MiB {when}: {', '.join(f'{kind} {peak:.0f}' for kind, peak in peaks.items())}")
 
 
+def write_input(directory, options):
+    with (directory / "in").open("wb") as file:
+        for _ in range(int(options.gib * 1024)):
+            file.write(os.urandom(MIB))
+
+
+def small_disks(directory, options):
+    """The arguments for ten nodes, each of which offers half of the object's size."""
+    nodes = "".join(f"  node-{number}: {{disk: {int(options.gib * 512)}MiB}}\n" for number in range(1, 11))
+    (directory / "topology.yaml").write_text(f"nodes:\n{nodes}")
+    return ["--topology", directory / "topology.yaml"]
+
+
+def oversize(cluster, directory, options):
+    """At 2+2, one shard of the whole object would fill a disk."""
+    timed([*PLANARIA, "bucket", "create", "narrow", "--code", "2+2"])
+    write_input(directory, options)
+    print("put: {:.1f} s, {:.0f} MiB".format(*timed([*PLANARIA, "put", directory / "in", "narrow/a"])))
+    timed([*PLANARIA, "repair", "pause"])
+    print_peaks(cluster, "after the put")
+    cluster.kill(["node-1", "node-2"], wipe=True)
+    print("repair of two nodes: {:.1f} s, {:.0f} MiB".format(*timed([*PLANARIA, "repair", "run"])))
+    if report("status")["objects"]["healthy"] != 1:
+        raise SystemExit("the object is not healthy")
+    print("get: {:.1f} s, {:.0f} MiB".format(*timed([*PLANARIA, "get", "narrow/a", directory / "out"])))
+    timed(["cmp", directory / "in", directory / "out"])
+    print_peaks(cluster, "at the end")
+
+
 def large(cluster, directory, options):
     bare = median_seconds([sys.executable, "-c", "import aiohttp"])
     listing = median_seconds([*PLANARIA, "ls"])
     print(f"ls: {listing:.2f} s, {listing / bare:.1f} times a Python that only imports aiohttp")
-    with (directory / "in").open("wb") as file:
-        for _ in range(int(options.gib * 1024)):
-            file.write(os.urandom(MIB))
+    write_input(directory, options)
     print("put: {:.1f} s, {:.0f} MiB".format(*timed([*PLANARIA, "put", directory / "in", "default/a"])))
     timed([*PLANARIA, "repair", "pause"])
     holders = [shard["node"] for shard in report("stat", "default/a")["shards"]]
@@ -132,7 +160,7 @@ def sync(cluster, directory, options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("case", choices=["large", "many", "sync"])
+    parser.add_argument("case", choices=["large", "oversize", "many", "sync"])
     parser.add_argument("--gib", type=float, default=2)
     parser.add_argument("--objects", type=int, default=100_000)
     parser.add_argument("--files", type=int, default=20_000)
@@ -142,8 +170,10 @@ def main():
         os.environ["PLANARIA_HOME"] = f"{name}/home"
         cluster = LocalCluster(f"{name}/home")
         try:
-            print(f"cluster up, ten nodes: {timed([*PLANARIA, 'cluster', 'up'])[0]:.1f} s")
-            {"large": large, "many": many, "sync": sync}[options.case](cluster, Path(name), options)
+            arguments = small_disks(Path(name), options) if options.case == "oversize" else []
+            print(f"cluster up, ten nodes: {timed([*PLANARIA, 'cluster', 'up', *arguments])[0]:.1f} s")
+            cases = {"large": large, "oversize": oversize, "many": many, "sync": sync}
+            cases[options.case](cluster, Path(name), options)
         finally:
             if cluster.home.exists():
                 cluster.kill(cluster.names())

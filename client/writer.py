@@ -103,6 +103,7 @@ class _Put:
         self._address = address(begin.bucket, begin.key)
         self._upload: str | None = None  # its id, once the put is known to be cut
         self._renewal: asyncio.Task[None] | None = None  # of the lease on that
+        self._is_first_attempt = True
         # The segments that have been committed. `_commit_segment` adds to these two, and resets the next three.
         self._parts: list[tuple[int, str]] = []
         self._committed = PutPosition()
@@ -159,6 +160,7 @@ class _Put:
     async def _note_failure(self, error: NotStored) -> None:
         """Returns if another attempt is to be made."""
         await self._session.report_failures(error.failed_nodes)
+        self._is_first_attempt = False
         self._failures.append(error)
         self._wasted_attempts += error.has_sent_data or not error.may_be_outage
         can_go_back = self._cursor.can_go_to(self._committed.offset)
@@ -167,10 +169,13 @@ class _Put:
         if error.has_sent_data:
             self._retry.record_progress(())
         if len(self._failures) == _MAX_ATTEMPTS:
-            await self._wait_for_nodes(Unavailable(str(error)))
+            await self._wait_after(error)
 
-    async def _wait_for_nodes(self, error: PlanariaError) -> None:
-        await self._retry.pause([WRITE_TARGETS], error)
+    async def _wait_after(self, failure: NotStored) -> None:
+        """No other nodes are left to try. Returns once those that have failed are worth trying again."""
+        if not failure.may_be_outage:
+            raise Unavailable(str(failure)) from None
+        await self._retry.pause([WRITE_TARGETS], Unavailable(str(failure)))
         self._failures = []
 
     async def _write_remaining(self) -> api.ObjectInfo:
@@ -228,7 +233,7 @@ class _Put:
             self._begin,
             lease,
             position,
-            waits_less=not self._failures and not self._wasted_attempts and not self._upload,
+            waits_less=self._is_first_attempt and not self._upload,
             has_other_nodes=partial(self._has_other_nodes, position),
         )
 
@@ -241,11 +246,11 @@ class _Put:
                 raise
             except Unavailable as error:
                 last = self._failures[-1] if avoid and self._failures else None
-                if last and not last.may_be_outage and not last.waited_less:
-                    raise
-                if not (last and last.waited_less):  # If it did, the put needs those nodes, so they get the full time.
-                    await self._retry.pause([WRITE_TARGETS], error)
                 avoid = ()
+                if last is None:
+                    await self._retry.pause([WRITE_TARGETS], error)
+                elif not last.waited_less:  # If it did, the put needs those nodes after all, and gives them more time.
+                    await self._wait_after(last)
 
     def _begin_at(self, position: PutPosition, avoid: Collection[NodeName]) -> api.Begin:
         begin = structs.replace(self._begin, avoid=(*self._begin.avoid, *avoid)) if avoid else self._begin

@@ -52,6 +52,7 @@ from ..context import Context
 from ..model.cluster_view import ClusterView
 from ..model.layout import VACANT, ShardLocation
 from ..nodes.outbox_sender import OutboxSender
+from ..planning.lease_expiry import hold_seconds
 from ..planning.placer import Placer
 from ..planning.put_targets import RoomForecast, choose_targets
 from ..planning.segment_sizes import segment_bytes
@@ -127,16 +128,16 @@ class WriteRoutes:
             code=bucket.code,
             size=0,  # known only at the commit
         )
-        hold_seconds = min(request.retry_seconds, settings.upload_seconds)
+        held_seconds = min(hold_seconds(request.retry_seconds, settings.lease_seconds), settings.upload_seconds)
         locations = _locations(bucket, group, view, placer)
-        intent = leases.Intent(segment, group_number, locations, min(hold_seconds, GRANT_SECONDS))
+        intent = leases.Intent(segment, group_number, locations, min(held_seconds, GRANT_SECONDS))
         self._forecast.begin(segment, group, size_hint, time.monotonic(), view)
 
         def record_lease(txn: Transaction) -> int | None:
             if txn.registry.stamp != registry.stamp:
                 return None
             if opens_upload:
-                segmented_puts.create(txn, bucket, request, segment, hold_seconds)
+                segmented_puts.create(txn, bucket, request, segment, held_seconds)
             elif request.resumable and part:
                 segmented_puts.keep_for_resuming(txn, bucket, segment)
             return leases.begin(txn, bucket, intent)

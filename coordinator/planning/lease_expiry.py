@@ -8,6 +8,16 @@ lease early.
 from collections.abc import Mapping
 from typing import NamedTuple
 
+_USUAL_LEASE_SECONDS = 60
+
+
+def hold_seconds(retry_seconds: float, lease_seconds: float) -> float:
+    """How much longer a lease lasts for a writer that waits out outages.
+
+    An operator shortens the lease time to have space back sooner, so that shortens this in proportion.
+    """
+    return retry_seconds * min(1, lease_seconds / _USUAL_LEASE_SECONDS)
+
 
 class _Observation(NamedTuple):
     renewals: int

@@ -3,7 +3,7 @@
 import os
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from queue import Queue
 
 import pytest
@@ -117,13 +117,26 @@ def test_a_put_goes_on_from_its_last_stripe(cluster, monkeypatch, mode, source):
     with putting(cluster, "default/outage", source(data)) as (put, waits):
         assert waits.get(timeout=60).startswith("Waiting for node-")
         assert cluster.call(api.LIST_UPLOADS, api.ListUploads("default")) == []
-        # By then, the lease would have expired if it were not held.
-        until(lambda: min(cluster.link.dropped_connections[node] for node in NODES) >= (6 if mode == "reset" else 2))
+        until(lambda: min(cluster.link.dropped_connections[node] for node in NODES) >= 2)
         cluster.link.restore()
         put.result(60)
     assert list(waits.queue)[-1] is None
     assert_whole(cluster, "default/outage", data)
     assert max(cluster.link.sent_bytes.values()) < SHARD_BYTES + MIB
+
+
+def test_a_lease_outlasts_the_outage_that_its_writer_would_wait_for(cluster):
+    held, usual = (
+        cluster.call(api.BEGIN, api.Begin("default", "held", retry_seconds=wait)) for wait in (HOUR_SECONDS, 0)
+    )
+
+    def renews(lease):
+        with suppress(Unavailable):
+            return cluster.call(api.RENEW, api.LeaseRef("default", lease.segment.id))
+
+    until(lambda: not renews(usual), "the usual lease to expire", poll_seconds=3)  # Each look renews it.
+    assert renews(held)
+    cluster.call(api.ABANDON, api.LeaseRef("default", held.segment.id))
 
 
 def test_a_lost_receipt_is_given_again(cluster):

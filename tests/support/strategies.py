@@ -61,7 +61,9 @@ def _of(info, by_field):
             return st.integers(low, high) | st.sampled_from([low, high])
         case inspect.LiteralType():
             return st.sampled_from(info.values)
-    plain = {"NoneType": st.none(), "BoolType": st.booleans(), "BytesType": st.binary(), "FloatType": st.floats()}
+        case inspect.FloatType():
+            return st.floats(info.ge, info.le)
+    plain = {"NoneType": st.none(), "BoolType": st.booleans(), "BytesType": st.binary()}
     return plain[type(info).__name__]
 
 
