@@ -130,11 +130,9 @@ def _outage(sites: Deployment, name: str) -> None:
     usual_bytes, usual_seconds = _measure(sites, transfer, None)
     moved_bytes, seconds = _measure(sites, transfer, OUTAGE_AT_SHARE * usual_bytes)
     streams = REMOTE_SHARDS if transfer.is_put else 1
-    print(
-        f"{name}: {usual_bytes / MIB:.1f} MiB in {usual_seconds:.0f} s, and with the outage {moved_bytes / MIB:.1f} MiB "
-        f"in {seconds:.0f} s. That is {(moved_bytes - usual_bytes) / MIB / streams:.2f} MiB for each of {streams} streams",
-        flush=True,
-    )
+    print(f"{name}: {usual_bytes / MIB:.1f} MiB in {usual_seconds:.0f} s")
+    print(f"  with the outage: {moved_bytes / MIB:.1f} MiB in {seconds:.0f} s")
+    print(f"  more for each of {streams} streams: {(moved_bytes - usual_bytes) / MIB / streams:.2f} MiB", flush=True)
 
 
 def _kill_command() -> None:

@@ -126,11 +126,13 @@ class SegmentWriter:
             fanout.raise_if_short()
             if not fanout.viable():
                 raise self._too_few_nodes(fanout.partial_result())
-            if len(batch[-1]) < stripe_bytes or self._size >= most_bytes:
-                fanout.end()
-                return
+            if len(batch[-1]) < stripe_bytes:
+                break
             on_batch(self._start.offset + self._size)
+            if self._size >= most_bytes:
+                break
             batch = [await cursor.read(stripe_bytes)]
+        fanout.end()
 
     async def sync(self) -> api.Commit:
         """Wait until enough nodes hold their shards durably. Returns the request that commits them."""

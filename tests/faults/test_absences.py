@@ -62,7 +62,7 @@ def staged_shards(cluster):
 def half_written(cluster, address, data):
     """A `planaria put` that has been given half of its input, and has sent some of that."""
     with subprocess.Popen(
-        [*PLANARIA, "put", "-", address],
+        [*PLANARIA, "put", "-", address, "--retry-for", "2"],
         stdin=subprocess.PIPE,
         stderr=subprocess.PIPE,
         env={"PLANARIA_HOME": str(cluster.home)},
@@ -131,12 +131,12 @@ def test_a_slow_put_outlasts_leases_scrubs_and_a_restart_of_the_coordinator(clus
 def test_a_client_that_wakes_after_its_lease_has_expired_is_told_so(cluster):
     old = noise(MIB)
     cluster.client.put("default/x", old)
-    new = noise(4 * MIB)
+    new = noise(24 * MIB)  # Half of it is more than the put keeps of a pipe, so it cannot start again.
     with half_written(cluster, "default/x", new) as put:
         put.send_signal(signal.SIGSTOP)
         until(lambda: not staged_shards(cluster), "the nodes to give up")
         put.send_signal(signal.SIGCONT)
-        assert b"was not stored" in put.communicate(new[2 * MIB :])[1]
+        assert b"was not stored" in put.communicate(new[12 * MIB :])[1]
         assert put.returncode == 4
     assert cluster.client.get("default/x") == old
 

@@ -1,15 +1,18 @@
-"""Clients that put, upload in parts, delete, read and list at random, and check all that they see against the model."""
+"""Clients that put, upload in parts, delete, read, list, resume and sync at random, and check all against the model."""
 
 import asyncio
 import math
 import random
+import tempfile
 from collections import Counter
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from time import monotonic
 
 import pytest
+from model.file_operations import FileOperations
 from model.model import Model, describe
 from model.uploads import Upload
 from planaria.client import AsyncClient, BadRequest, NotFound, Unavailable
@@ -21,6 +24,7 @@ from support.harness import KIB, MIB
 # The weight of each range of object sizes.
 SIZES = {(0, 0): 1, (1, 4 * KIB): 20, (4 * KIB, 100 * KIB): 10, (100 * KIB, 400 * KIB): 8, (MIB - 9, 2 * MIB + 9): 1}
 TIMEOUT_SECONDS = 60
+RETRY_SECONDS = 2  # so that some outages are waited out, and some are not
 UPLOAD_SECONDS = 20  # the coordinator's setting, after which it aborts an idle upload
 REQUESTS = ("put", "delete", "read")  # each step of a multipart upload counts as a put
 
@@ -43,7 +47,7 @@ class Clients:
         self.catalog_lost_until = -math.inf
         self._holds = Counter()  # by request
         self._home = home
-        self._buckets = buckets
+        self.buckets = buckets
         self._keys = keys
         self._under_way = set()
 
@@ -51,19 +55,25 @@ class Clients:
         """In each bucket, one stored as files, one as rows and one in parts. They stay, so they meet every fault."""
         rng = random.Random(seed)
         async with AsyncClient(self._home) as client, connected(self._home) as session:
-            for bucket in self._buckets:
+            for bucket in self.buckets:
                 for size in (300 * KIB, 3 * KIB):
                     address = f"{bucket}/cold-{size}"
                     value = rng.randbytes(size)
-                    await self._write(address, value, partial(client.put, address, value))
+                    await self.write(address, value, partial(client.put, address, value))
                 await self._upload(session, f"{bucket}/cold-parts", rng)
 
     async def work(self, seed, at, tasks):
         """One client, with so many operations under way at once."""
-        async with AsyncClient(self._home, at=at) as client, connected(self._home) as session:
-            await run_all(*(self._operate(client, session, random.Random(f"{seed}.{task}")) for task in range(tasks)))
+        async with AsyncClient(self._home, at=at, retry_for=RETRY_SECONDS) as client, connected(self._home) as session:
+            with tempfile.TemporaryDirectory() as directory:
 
-    async def _operate(self, client, session, rng):
+                def operate(task):
+                    files = FileOperations(self, client, Path(directory, str(task)), f"{at}-{task}")
+                    return self._operate(client, session, files, random.Random(f"{seed}.{task}"))
+
+                await run_all(*map(operate, range(tasks)))
+
+    async def _operate(self, client, session, files, rng):
         operations = {  # each with its weight
             "put": (partial(self._put, client), 16),
             "delete": (partial(self._delete, client), 4),
@@ -72,12 +82,16 @@ class Clients:
             "list": (partial(self._list, client), 2),
             "complete an upload": (partial(self._upload, session), 1.5),
             "abort an upload": (partial(self._abort_upload, session), 0.5),
+            "resume a put": (files.resume_put, 0.7),
+            "resume a get": (files.resume_get, 1.5),
+            "copy or move": (files.copy_or_move, 1),
+            "sync": (files.sync, 0.7),
         }
         while not self.stopping:
             (kind,) = rng.choices(list(operations), [weight for _, weight in operations.values()])
             operation, _ = operations[kind]
             # A few keys are contended. Most change so seldom that they live through many faults.
-            address = f"{rng.choice(self._buckets)}/{int(self._keys * rng.random() ** 4)}"
+            address = f"{rng.choice(self.buckets)}/{int(self._keys * rng.random() ** 4)}"
             try:
                 await operation(address, random.Random(rng.random()))
                 self.done[kind] += 1
@@ -131,7 +145,7 @@ class Clients:
         self.model.prune(min((operation.began for operation in self._under_way), default=monotonic()))
 
     @asynccontextmanager
-    async def _tracked(self, request):
+    async def tracked(self, request):
         """Yields the time at which the request began."""
         while self._holds[request]:
             await asyncio.sleep(0.02)
@@ -155,20 +169,17 @@ class Clients:
             raise
         self.model.note(address, began, monotonic(), f"{text} was acknowledged")
 
-    async def _write(self, address, value, send, *, one_call=False):
-        async with self._tracked("delete" if value is None else "put") as began:
+    async def write(self, address, value, send, *, one_call=False):
+        async with self.tracked("delete" if value is None else "put") as began:
             write = self.model.begin(address, value, began)
             try:
                 with self._noted(address, f"a write of {describe(value)}"):
                     await send()
-            except Unreachable as error:
-                if one_call or "may or may not" in str(error):
+            except Unavailable as error:
+                if (one_call and isinstance(error, Unreachable)) or "may or may not" in str(error):
                     self.model.in_doubt(write, monotonic())
                 else:
                     self.model.refused(address, write)
-                raise
-            except Unavailable:
-                self.model.refused(address, write)
                 raise
             except (NoSuchUpload, BadRequest):  # a call that is repeated gets these if its version was since replaced
                 self.model.in_doubt(write, monotonic())
@@ -181,21 +192,37 @@ class Clients:
             else:
                 self.model.acknowledged(write, monotonic())
 
+    async def write_all(self, values, send):
+        """For a call that writes these values to their addresses one by one, so that a failure leaves all in doubt."""
+        async with self.tracked("put") as began:
+            writes = [self.model.begin(address, value, began) for address, value in values.items()]
+            try:
+                with ExitStack() as stack:
+                    for address, value in values.items():
+                        stack.enter_context(self._noted(address, f"a write of {describe(value)}, among others,"))
+                    await send()
+            except Unavailable:
+                for write in writes:
+                    self.model.in_doubt(write, monotonic())
+                raise
+            for write in writes:
+                self.model.acknowledged(write, monotonic())
+
     async def _put(self, client, address, rng):
         value = _random_value(rng)
-        await self._write(address, value, lambda: client.put(address, value))
+        await self.write(address, value, lambda: client.put(address, value))
 
     async def _delete(self, client, address, _):
-        await self._write(address, None, lambda: client.delete(address), one_call=True)
+        await self.write(address, None, lambda: client.delete(address), one_call=True)
 
     async def _upload(self, session, address, rng):
         async with self._upload_with_parts(session, address, rng) as upload:
             if len(upload.parts) > 1 and rng.random() < 0.3:
                 del upload.parts[rng.choice(list(upload.parts))]  # a part that is left out must not show or stay
-            await self._write(address, upload.value(), upload.complete, one_call=True)
+            await self.write(address, upload.value(), upload.complete, one_call=True)
 
     async def _abort_upload(self, session, address, rng):
-        async with self._upload_with_parts(session, address, rng) as upload, self._tracked("put"):
+        async with self._upload_with_parts(session, address, rng) as upload, self.tracked("put"):
             await upload.abort()
             with pytest.raises(NoSuchUpload):
                 await upload.complete()
@@ -206,10 +233,10 @@ class Clients:
         upload = Upload(session, address)
         began = monotonic()
         try:
-            async with self._tracked("put"):
+            async with self.tracked("put"):
                 await upload.create()
             for number in rng.choices(range(1, 5), k=rng.randint(1, 4)):
-                async with self._tracked("put"):
+                async with self.tracked("put"):
                     await upload.put_part(number, _random_value(rng) or b"part")
             yield upload
         except (NoSuchUpload, BadRequest) as error:
@@ -221,12 +248,12 @@ class Clients:
             raise Unavailable(str(error)) from None
         except Unavailable:
             with suppress(Unavailable, NoSuchUpload):
-                async with self._tracked("put"):
+                async with self.tracked("put"):
                     await upload.abort()
             raise
 
     async def _get(self, client, address, _, tail_bytes=None):
-        async with self._tracked("read"):
+        async with self.tracked("read"):
             await self.check(client, address, tail_bytes=tail_bytes)
 
     async def _get_range(self, client, address, rng):
@@ -237,7 +264,7 @@ class Clients:
 
     async def _list(self, client, address, _):
         bucket = address.partition("/")[0]
-        async with self._tracked("read") as began:
+        async with self.tracked("read") as began:
             sizes = {f"{bucket}/{listed.key}": listed.size async for listed in client.objects(bucket)}
             known = [other for other in self.model.addresses() if other.startswith(f"{bucket}/")]
             for other in {*sizes, *known}:

@@ -19,6 +19,7 @@ from model.backups import Backups
 from model.clients import REQUESTS
 from model.ground_truth import DiskContents
 from model.judge import Truth
+from model.outages import Outage, get_through_outage, put_through_outage
 from model.rebuilds import Rebuilds
 from planaria.client import BadRequest, Damaged, NotFound, Unavailable, admin
 from planaria.placement import parse_topology
@@ -31,11 +32,13 @@ NODES = [f"node-{number}" for number in range(1, 8)]
 
 # Each kind of fault is a method of `Nemesis`. It returns what it hit, or something false if it cannot be injected now.
 _SELDOM_SAFE = ("wipe_several", "lose_catalog", "restore_catalog", "corrupt_shards", "break_file", "restore_node")
+_ONLY_ALONE = ("outage_in_put", "outage_in_get")
 KINDS = (
     *("kill", "cut_power", "tear_writes", "blackout", "pause", "wipe", "rebalance"),
     *("kill_broker", "kill_coordinator", "pause_coordinator"),
     *("fail_reads", "make_read_only", "hang_writes", "hang_disk", "fail_syncs", "fill_disk", "exhaust_inodes"),
-    *("refuse_connections", "drop_packets"),
+    *("refuse_connections", "drop_packets", "brief_outage"),
+    *_ONLY_ALONE,
     *_SELDOM_SAFE,
 )
 
@@ -116,7 +119,7 @@ class Nemesis:
         """The queue holds shuffles of all the kinds, so that even a short run sees each. One that is unsafe waits."""
         if len(self._queue) < 3:
             self._queue += self._rng.sample(KINDS, len(KINDS))
-        for kind in sorted(self._queue, key=lambda kind: kind not in _SELDOM_SAFE):
+        for kind in sorted(self._queue, key=lambda kind: kind not in (*_ONLY_ALONE, *_SELDOM_SAFE)):
             if hit := getattr(self, kind)():
                 self._queue.remove(kind)
                 self.injected[kind] += 1
@@ -193,6 +196,18 @@ class Nemesis:
     def drop_packets(self):
         return self._cut_off("silent", "silent")
 
+    def brief_outage(self):
+        """It meets whatever the clients and repair are doing, and whatever else is broken."""
+        outage = self._draw_outage()
+        self._run(outage.run())
+        return outage
+
+    def outage_in_put(self):
+        return self._transfer_through_outage(put_through_outage)
+
+    def outage_in_get(self):
+        return self._transfer_through_outage(get_through_outage)
+
     # Losses of data
 
     def wipe(self):
@@ -268,6 +283,18 @@ class Nemesis:
         return summary
 
     # Injecting
+
+    def _draw_outage(self):
+        untouched = sorted({*NODES, "coordinator", "broker"} - self._in(*self._states))
+        return Outage(self._cluster, self._clients, untouched, self._rng)
+
+    def _transfer_through_outage(self, transfer):
+        """With nothing else wrong, the transfer must succeed."""
+        if self._in(*self._states):
+            return None
+        until(lambda: self._sound_nodes() == set(NODES), "every node to be sound")
+        outage = self._draw_outage()
+        return f"{self._run(transfer(self._cluster.home, self._clients, outage, self._rng))}: {outage}"
 
     def _corrupt(self, node, shard):
         """The shard is in a file or, if it is small, in a row of the index."""
@@ -410,6 +437,10 @@ class Nemesis:
 
     def _nodes_up(self):
         return {node.name for node in self._cluster.status().nodes if node.state == "up"}
+
+    def _sound_nodes(self):
+        nodes = self._retry(self._cluster.status).nodes
+        return {node.name for node in nodes if node.state == "up" and not node.problem and node.free_bytes > 1 << 30}
 
     def _draining(self):
         return [node.name for node in self._retry(self._cluster.status).nodes if node.draining]

@@ -11,6 +11,7 @@ from time import monotonic
 
 from faults.launcher import SHORT_TIMEOUTS
 from model.clients import UPLOAD_SECONDS, Clients
+from model.file_operations import SEGMENT_BYTES
 from model.judge import Judge
 from model.nemesis import NODES, SITES, Nemesis, topology
 from model.tracebacks import Tracebacks
@@ -18,7 +19,12 @@ from model.uploads import abort_open_uploads
 from planaria.client import admin
 from planaria.codec import Code
 
-SETTINGS = SHORT_TIMEOUTS | {"upload_seconds": UPLOAD_SECONDS, "silence_seconds": 2, "stall_seconds": 5}
+SETTINGS = SHORT_TIMEOUTS | {
+    "upload_seconds": UPLOAD_SECONDS,
+    "silence_seconds": 2,
+    "stall_seconds": 5,
+    "segment_bytes": SEGMENT_BYTES,
+}
 NODE_ENVIRONMENT = {
     "PLANARIA_RESERVE_BYTES": "0",  # so that a full disk is met by a write, and not only by the check before it
     "PLANARIA_DISK_TIMEOUT_SECONDS": "2",

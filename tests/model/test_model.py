@@ -39,6 +39,7 @@ def test_every_kind_of_fault_under_load(launcher, tmp_path):
 
     figures = run_model_test(launcher, tmp_path, 1, enough, keys=20, tasks=1)
     assert figures["repair rounds"] and figures["judged"]["reads"] and figures["objects at the end"]
+    assert figures["by kind"].keys() >= {"resume a put", "resume a get", "copy or move", "sync"}
 
 
 def model_of(*values):

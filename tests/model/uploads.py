@@ -1,7 +1,11 @@
 """Multipart uploads, by the calls that the S3 gateway makes."""
 
+from contextlib import suppress
+from itertools import product
+
 from planaria.client.sources import source_of
 from planaria.client.writer import PutOptions, write
+from planaria.protocol.errors import NoSuchUpload
 from planaria.protocol.ids import new_id
 from planaria.protocol.messages import client_api as api
 
@@ -36,7 +40,8 @@ class Upload:
 
 async def abort_open_uploads(session, buckets):
     """Those whose clients gave up while no coordinator served, and those that a restored catalog brought back."""
-    for bucket in buckets:
-        while uploads := await session.call(api.LIST_UPLOADS, api.ListUploads(bucket)):
+    for bucket, puts in product(buckets, (False, True)):
+        while uploads := await session.call(api.LIST_UPLOADS, api.ListUploads(bucket, puts=puts)):
             for upload in uploads:
-                await session.call(api.ABORT_UPLOAD, api.UploadRef(bucket, upload.key, upload.id))
+                with suppress(NoSuchUpload):  # it has just expired
+                    await session.call(api.ABORT_UPLOAD, api.UploadRef(bucket, upload.key, upload.id))
