@@ -255,3 +255,28 @@ def test_parts_are_scrubbed_and_repaired_before_and_after_completing(s3, access,
     with pytest.raises((IncompleteRead, ConnectionError)):
         access.send("GET", "/parts/k")
     assert access.send("GET", "/parts/k?partNumber=2").code == "ServiceUnavailable"
+
+
+def test_a_put_that_is_cut_into_segments_stays_one_part_through_a_rebuild_and_a_salvage(tmp_path):
+    with running(tmp_path / "home", 2, gateway=True, paused=True, segment_bytes=2 * MIB) as cluster:
+        s3 = Access.to(cluster).client()
+        where = {"Bucket": "default", "Key": "k"}
+        data = noise(5 * MIB)
+        with refused("BadDigest"):
+            s3.put_object(**where, Body=data, ContentMD5=base64(bytes(16)))
+        s3.put_object(**where, Body=data, Metadata={"a": "1"}, ChecksumAlgorithm="CRC32")
+        assert {shard.part for shard in cluster.client.stat("default/k").shards} == {0, 1, 2}
+        assert "Uploads" not in s3.list_multipart_uploads(Bucket="default")
+        cluster.client.create_bucket("later")  # This returns once the nodes have all earlier notices.
+
+        cluster.kill("coordinator", wipe=True)
+        cluster.start("coordinator")
+        cluster.cli("catalog", "rebuild")
+        got = s3.get_object(**where, PartNumber=1, ChecksumMode="ENABLED")
+        assert (got["Body"].read(), got["ETag"], got["Metadata"]) == (data, f'"{md5(data)}"', {"a": "1"})
+        assert got["ChecksumCRC32"] == base64(zlib.crc32(data).to_bytes(4))
+        assert "PartsCount" not in got
+
+        cluster.kill(*cluster.nodes)
+        cluster.cli("salvage", cluster.local.home.data_dir("node-2"), "--into", tmp_path / "salvaged")
+        assert [path.read_bytes() for path in (tmp_path / "salvaged").rglob("k")] == [data]
