@@ -2,11 +2,14 @@
 
 aiohttp's `FileResponse` would open the file in the default executor, and call sendfile on the event loop, where one
 hung read stops the whole node. Without TLS, sendfile is called here too, but on a disk thread. The socket does not
-block, so the event loop waits for a slow reader, and a thread waits only for the disk.
+block, so the event loop waits for a slow reader, and a thread waits for a socket only briefly.
 """
 
 import asyncio
+import select
 import socket
+import threading
+import time
 from contextlib import suppress
 from http import HTTPStatus
 from pathlib import Path
@@ -20,7 +23,9 @@ from ..threads import Cleanup, ThreadPool, at_once
 
 _FIRST_PIECE_BYTES = 128 << 10  # small, so that the first byte leaves early
 _PIECE_BYTES = 1 << 20
-_DIRECT_PIECE_BYTES = 4 << 20
+_TURN_SECONDS = 0.05  # for which a thread stays with one response
+
+_waiting_threads = threading.Semaphore(4)  # those that may wait for a socket, so that most are free for the disk
 
 
 async def send_shard_file(context: Context, request: web.Request, path: Path) -> web.StreamResponse:
@@ -64,24 +69,15 @@ async def _send_directly(
         return offset
     cleanup = Cleanup(connection.close, at_once)
 
-    def send(start: int, length: int) -> int:
-        return file_cleanup.use(file.send, connection.fileno(), start, length)
+    def send(start: int) -> int | None:
+        return file_cleanup.use(_send_for_a_turn, file, connection, range(start, wanted.stop))
 
     try:
-        while offset < wanted.stop:
-            length = min(_DIRECT_PIECE_BYTES, wanted.stop - offset)
-            try:
-                sent_bytes = await reads.run(cleanup.use, send, offset, length)
-            except BlockingIOError:
-                await _until_writable(connection)
-                continue
-            except OSError:
-                break
-            if not sent_bytes:
-                break
+        while (sent_bytes := await reads.run(cleanup.use, send, offset)) is not None:
             offset += sent_bytes
-            if sent_bytes < length:
-                await _until_writable(connection)
+            if offset == wanted.stop:
+                break
+            await _until_writable(connection)
     except BaseException:
         with suppress(OSError):  # A hung thread keeps the descriptor open, but the reader is to see the end at once.
             connection.shutdown(socket.SHUT_RDWR)
@@ -89,6 +85,36 @@ async def _send_directly(
     finally:
         cleanup.request()
     return offset
+
+
+def _send_for_a_turn(file: ShardFile, connection: socket.socket, wanted: range) -> int | None:
+    """Returns the number of bytes sent, or None if sendfile cannot go on from the first."""
+    poller = select.poll()
+    poller.register(connection, select.POLLOUT)
+    ends_at = time.monotonic() + _TURN_SECONDS
+    sent_bytes = 0
+    while True:
+        try:
+            count = file.send(connection.fileno(), wanted.start + sent_bytes, len(wanted) - sent_bytes)
+        except BlockingIOError:
+            return sent_bytes
+        except OSError:
+            count = 0
+        if not count:
+            return sent_bytes or None
+        sent_bytes += count
+        if sent_bytes == len(wanted) or not _wait_on_thread(poller, ends_at - time.monotonic()):
+            return sent_bytes
+
+
+def _wait_on_thread(poller: "select.poll", seconds: float) -> bool:
+    """Whether the socket has room in time. A fast reader makes room sooner than the event loop could take over."""
+    if seconds <= 0 or not _waiting_threads.acquire(blocking=False):
+        return False
+    try:
+        return bool(poller.poll(1000 * seconds))
+    finally:
+        _waiting_threads.release()
 
 
 async def _until_writable(connection: socket.socket) -> None:
