@@ -17,10 +17,10 @@ import asyncio
 from collections import deque
 from collections.abc import Callable
 
-STRIPES_IN_STREAMS = 8  # what the open streams of one download may buffer together
-
+# How many stripes a download's streams may buffer, if the shares then come to at most this part of the budget.
+_READ_AHEAD_CHOICES = ((16, 1 / 4), (3, 3 / 4))
 _STRIPES_TO_DECODE = 2  # the frames, and the stripe that they decode to
-_STRIPES_TO_READ_AHEAD = STRIPES_IN_STREAMS + 2 * _STRIPES_TO_DECODE  # with the first stripe of the next segment
+_STRIPES_BESIDE_STREAMS = 2 * _STRIPES_TO_DECODE  # with the first stripe of the next segment
 _STRIPES_AFTER_DELAY = 16  # more than the buffers of a socket take at once, so that a burst does not pass for speed
 
 
@@ -35,8 +35,8 @@ class BufferBudget:
     def is_tight(self) -> bool:
         return bool(self._waiting) or 2 * self.held_bytes > self._total_bytes
 
-    def take_if_spare(self, size_bytes: int) -> bool:
-        if self._waiting or 4 * (self.held_bytes + size_bytes) > 3 * self._total_bytes:
+    def take_if_spare(self, size_bytes: int, most_part: float) -> bool:
+        if self._waiting or self.held_bytes + size_bytes > most_part * self._total_bytes:
             return False
         self.held_bytes += size_bytes
         return True
@@ -71,7 +71,7 @@ class BufferShare:
     """What one download holds of a budget."""
 
     def __init__(self, budget: BufferBudget) -> None:
-        self.reads_ahead = False
+        self.ahead_stripes = 0  # how many its streams may buffer; 0 unless it is reading ahead
         # The reader sets it to what closes its streams. `empty` calls it.
         self.drop_buffers: Callable[[], None] = lambda: None
         self._budget = budget
@@ -85,14 +85,16 @@ class BufferShare:
 
     async def reserve(self, stripe_bytes: int, stripes_left: int) -> None:
         """Make room for the next stripe. The one before must have left the memory."""
-        if self.reads_ahead:
+        if self.ahead_stripes:
             return
         self._give_back()
-        ahead_bytes = stripe_bytes * min(_STRIPES_TO_READ_AHEAD, stripes_left + _STRIPES_TO_DECODE)
-        if stripes_left > 1 and not self._single_stripes_due and self._budget.take_if_spare(ahead_bytes):
-            self.reads_ahead = True
-            self._held_bytes = ahead_bytes
-            return
+        if stripes_left > 1 and not self._single_stripes_due:
+            for ahead_stripes, most_part in _READ_AHEAD_CHOICES:
+                stripes = min(ahead_stripes + _STRIPES_BESIDE_STREAMS, stripes_left + _STRIPES_TO_DECODE)
+                if self._budget.take_if_spare(stripes * stripe_bytes, most_part):
+                    self.ahead_stripes = ahead_stripes
+                    self._held_bytes = stripes * stripe_bytes
+                    return
         self._single_stripes_due = max(0, self._single_stripes_due - 1)
         await self._budget.take(_STRIPES_TO_DECODE * stripe_bytes)
         self._held_bytes = _STRIPES_TO_DECODE * stripe_bytes
@@ -100,11 +102,10 @@ class BufferShare:
     def empty(self) -> None:
         """The download then goes a stripe at a time for a while, since what it read ahead would be dropped again."""
         self.drop_buffers()
-        self.reads_ahead = False
+        self.ahead_stripes = 0
         self._single_stripes_due = _STRIPES_AFTER_DELAY
         self._give_back()
 
     def _give_back(self) -> None:
-        if held_bytes := self._held_bytes:
-            self._held_bytes = 0
-            self._budget.give_back(held_bytes)
+        self._budget.give_back(self._held_bytes)
+        self._held_bytes = 0

@@ -34,7 +34,7 @@ from ..protocol.errors import BadRequest, NotFound, PlanariaError, Unavailable, 
 from ..protocol.ids import NodeName
 from ..protocol.messages import client_api as api
 from ..runtime.text import address
-from .buffer_budget import STRIPES_IN_STREAMS, BufferShare
+from .buffer_budget import BufferShare
 from .outages import COORDINATORS, Retry
 from .read_lease import ReadLease, seconds_until_lease
 from .segment_reader import SegmentReader, StripeUnreadable
@@ -195,23 +195,23 @@ class ObjectReader:
         if self._share:
             stripes_left = -(-(skip_bytes + self.end - self._offset) // stripe_bytes)
             await self._share.reserve(min(stripe_bytes, self.info.size), stripes_left)
-        reads_ahead = not self._share or self._share.reads_ahead
+        ahead_stripes = self._share.ahead_stripes if self._share else None
         if self._next and self._next.reader is segment_reader:
             reading: Awaitable[list[memoryview]] = self._next.first_stripe
             self._next = None
         else:
-            reading = segment_reader.read_stripe(number, ahead=reads_ahead)
+            reading = segment_reader.read_stripe(number, ahead_stripes)
         self._prefetched = _slice_pieces(await reading, skip_bytes, self.end - self._offset)
         self._offset += sum(map(len, self._prefetched))
         self._retry.record_progress(segment_reader.served_by)
         segment_end = segment.offset + segment.size
-        if reads_ahead and not self._next and segment_end - self._offset <= _OPEN_NEXT_STRIPES * stripe_bytes:
-            self._open_next(segment_end)
+        if ahead_stripes != 0 and not self._next and segment_end - self._offset <= _OPEN_NEXT_STRIPES * stripe_bytes:
+            self._open_next(segment_end, ahead_stripes)
 
-    def _open_next(self, offset: int) -> None:
+    def _open_next(self, offset: int, ahead_stripes: int | None) -> None:
         if offset < self.end and (segment := self._segment_at(offset)):
             reader = self._reader_of(segment)
-            self._next = _NextSegment(reader, asyncio.create_task(reader.read_stripe(0)))
+            self._next = _NextSegment(reader, asyncio.create_task(reader.read_stripe(0, ahead_stripes)))
             # Its failure matters only if the read comes that far, so asyncio is not to log it.
             self._next.first_stripe.add_done_callback(lambda task: task.cancelled() or task.exception())
 
@@ -241,7 +241,6 @@ class ObjectReader:
             self._allowed_copies(segment),
             grant=self._located.grant,
             end_stripe=-(-end_in_segment // code.stripe_bytes),
-            buffer_bytes=STRIPES_IN_STREAMS * code.stripe_bytes if self._share else None,
         )
 
     def _allowed_copies(self, segment: api.LocatedSegment) -> list[api.Copy]:

@@ -75,10 +75,7 @@ class StripeUnreadable(Exception):
 
 
 class SegmentReader:
-    """Reads stripes before `end_stripe` from `copies`, which come with the best first.
-
-    With `buffer_bytes`, k open streams buffer at most about that much together.
-    """
+    """Reads stripes before `end_stripe` from `copies`, which come with the best first."""
 
     def __init__(
         self,
@@ -89,7 +86,6 @@ class SegmentReader:
         *,
         grant: str,
         end_stripe: int,
-        buffer_bytes: int | None = None,
     ) -> None:
         self.segment = segment
         # Whether any shard was corrupt, missing or cut short. `read_stripe` sets it, and nothing clears it.
@@ -99,7 +95,6 @@ class SegmentReader:
         self._downloads = downloads
         self._stalls = downloads.stalls
         self._end_stripe = end_stripe
-        self._stream_buffer_bytes = buffer_bytes and buffer_bytes // code.k
         self._unreadable: _Stripe | None = None  # What the latest call of `read_stripe` left, if it failed.
         self._geometry = Geometry(code, segment.size)
         # The least time after which a holder lags behind the others. `_find_lagging` doubles it whenever one does.
@@ -126,9 +121,7 @@ class SegmentReader:
 
     def _new_stream(self, copy: Copy, grant: str) -> ShardStream:
         name = ShardName(self.segment.id, copy.index, copy.round)
-        return ShardStream(
-            self._downloads, copy.url, grant, name, self._geometry, self._end_stripe, self._stream_buffer_bytes
-        )
+        return ShardStream(self._downloads, copy.url, grant, name, self._geometry, self._end_stripe)
 
     def close(self) -> None:
         """Drop the streams and all that is buffered. A later read opens them again."""
@@ -136,8 +129,12 @@ class SegmentReader:
         for holder in self._holders:
             holder.stream.close()
 
-    async def read_stripe(self, number: int, *, ahead: bool = True) -> list[memoryview]:
-        """The verified stripe, in pieces. Without `ahead`, the nodes are asked for no later stripe."""
+    async def read_stripe(self, number: int, ahead_stripes: int | None = None) -> list[memoryview]:
+        """The verified stripe, in pieces.
+
+        With `ahead_stripes`, the streams that it opens buffer at most about so many later stripes together. With 0, the
+        nodes are asked for no later stripe.
+        """
         k = self._geometry.code.k
         earlier = self._unreadable if self._unreadable and self._unreadable.number == number else _Stripe(number)
         self._unreadable = None
@@ -156,10 +153,12 @@ class SegmentReader:
                 to_ask = list(untried) if had_mismatch else _next_best(untried, [*received, *on_time], k)
                 for holder in to_ask:
                     untried.remove(holder)
+                    if ahead_stripes:
+                        holder.stream.buffer_bytes = ahead_stripes * self._geometry.code.stripe_bytes // k
                     if frame := holder.stream.read_nowait(number):
                         received[holder] = frame
                     else:
-                        pending[_start_read(holder, number, ahead)] = holder
+                        pending[_start_read(holder, number, ahead=ahead_stripes != 0)] = holder
 
                 done: set[asyncio.Task[Frame]] = set()
                 if pending:
@@ -271,7 +270,7 @@ def _source_of(copy: Copy) -> tuple[int, str, str]:
     return copy.index, copy.round, copy.url
 
 
-def _start_read(holder: _Holder, number: int, ahead: bool) -> asyncio.Task[Frame]:
+def _start_read(holder: _Holder, number: int, *, ahead: bool) -> asyncio.Task[Frame]:
     holder.asked_at = time.monotonic()
     holder.stream.heard_at = holder.asked_at  # Its silence is measured from now, even before the task first runs.
     return asyncio.create_task(holder.stream.read(number) if ahead else holder.stream.read_alone(number))

@@ -10,17 +10,21 @@ Invariants:
 """
 
 import asyncio
+import gc
 import logging
+import sys
 import tempfile
 from collections import deque
 from collections.abc import Iterable
-from typing import IO
+from typing import IO, cast
 
 from aiohttp import web
+from aiohttp.http import StreamWriter
 
 from ..client.buffer_budget import BufferBudget, BufferShare
 from ..client.reader import ObjectReader
 from ..protocol.errors import describe
+from ..protocol.formats.frames import Buffer
 from ..protocol.transport.buffers import return_freed_memory
 
 log = logging.getLogger(__name__)
@@ -32,20 +36,27 @@ _PATIENCE_SECONDS = 0.05  # for which a client may hold up a share that others w
 _PATIENCE_SECONDS_AHEAD = 0.5  # It is longer, since what was read ahead has to be fetched again.
 _HIGH_WATER_BYTES = 16 << 10
 _RETURN_MEMORY_AFTER_SECONDS = 2
+# A later transport keeps a view of what it could not send, and with that the whole buffer that the view is of.
+_TRANSPORT_COPIES = sys.version_info < (3, 12)
 
 
 def download_budget(total_bytes: int) -> BufferBudget:
     """A budget that gives the freed memory back to the system soon after its downloads have emptied their shares."""
     timer: asyncio.TimerHandle | None = None
+    was_tight = False
 
     def return_memory() -> None:
-        nonlocal timer
+        nonlocal timer, was_tight
         timer = None
+        if was_tight and not budget.held_bytes:
+            was_tight = False
+            gc.collect()  # The error that ended a download refers to its buffers, and is part of a cycle.
         if not budget.is_tight:
             return_freed_memory()
 
     def on_release() -> None:
-        nonlocal timer
+        nonlocal timer, was_tight
+        was_tight |= budget.is_tight
         timer = timer or asyncio.get_running_loop().call_later(_RETURN_MEMORY_AFTER_SECONDS, return_memory)
 
     budget = BufferBudget(total_bytes, on_release)
@@ -60,8 +71,8 @@ class _Backlog:
         self._file: IO[bytes] | None = None
         self._moving = asyncio.Lock()  # held while the pieces move to the file
 
-    async def take(self, most_bytes: int) -> bytes:
-        """The next bytes, or none at the end. They are a copy, since a view would keep its whole buffer in memory."""
+    async def take(self, most_bytes: int) -> Buffer:
+        """The next bytes, or none at the end."""
         async with self._moving:
             if self._file:
                 return await asyncio.to_thread(self._file.read, most_bytes)
@@ -70,7 +81,7 @@ class _Backlog:
             piece = self._pieces.popleft()
             if len(piece) > most_bytes:
                 self._pieces.appendleft(piece[most_bytes:])
-            return bytes(piece[:most_bytes])
+            return piece[:most_bytes] if _TRANSPORT_COPIES else bytes(piece[:most_bytes])
 
     async def move_to_file(self) -> None:
         async with self._moving:
@@ -95,13 +106,16 @@ def _file_with(pieces: list[memoryview]) -> IO[bytes]:
     return file
 
 
-async def send_body(reader: ObjectReader, share: BufferShare, http: web.Request, stream: web.StreamResponse) -> None:
+async def send_body(reader: ObjectReader, share: BufferShare, http: web.Request) -> None:
+    """The response's head must have been sent."""
+    writer = cast(StreamWriter, http.writer)
+
     async def send(backlog: _Backlog) -> None:
         async with asyncio.timeout(_STRIPE_TIMEOUT_SECONDS):
-            while chunk := await backlog.take(_CHUNK_BYTES_AHEAD if share.reads_ahead else _CHUNK_BYTES):
-                await stream.write(chunk)
+            while chunk := await backlog.take(_CHUNK_BYTES_AHEAD if share.ahead_stripes else _CHUNK_BYTES):
+                await writer.write(chunk, drain=False)
                 del chunk  # The transport has its own copy of what it could not send.
-                await http.writer.drain()
+                await writer.drain()
 
     if http.transport:
         http.transport.set_write_buffer_limits(_HIGH_WATER_BYTES)
@@ -119,7 +133,7 @@ async def send_body(reader: ObjectReader, share: BufferShare, http: web.Request,
 
 async def _yield_share_if_slow(sending: asyncio.Task[None], backlog: _Backlog, share: BufferShare) -> None:
     """Returns once the stripe is sent, or has left the memory, or cannot leave it."""
-    patience_seconds = _PATIENCE_SECONDS_AHEAD if share.reads_ahead else _PATIENCE_SECONDS
+    patience_seconds = _PATIENCE_SECONDS_AHEAD if share.ahead_stripes else _PATIENCE_SECONDS
     while True:
         done, _ = await asyncio.wait([sending], timeout=patience_seconds)
         if done:

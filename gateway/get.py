@@ -106,7 +106,7 @@ async def get_object(request: AuthenticatedRequest) -> web.StreamResponse:
             body = b"".join([piece async for piece in reader])
             return request.exchange.response(status, response_headers, body)
         stream = await request.exchange.start_stream(status, response_headers)
-        await send_body(reader, share, request.exchange.http, stream)
+        await send_body(reader, share, request.exchange.http)
         return stream
 
 

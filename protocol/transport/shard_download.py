@@ -74,27 +74,18 @@ class Downloads:
 
 
 class ShardStream:
-    """Reads frames up to, not including, `end`. It connects when asked, and again after a failure or a seek.
-
-    It buffers at most about `buffer_bytes` beyond the frame that is being read.
-    """
+    """Reads frames up to, not including, `end`. It connects when asked, and again after a failure or a seek."""
 
     def __init__(
-        self,
-        downloads: Downloads,
-        url: str,
-        grant: str,
-        name: ShardName,
-        geometry: Geometry,
-        end: int | None = None,
-        buffer_bytes: int | None = None,
+        self, downloads: Downloads, url: str, grant: str, name: ShardName, geometry: Geometry, end: int | None = None
     ) -> None:
         self.name = name
         self.grant = grant  # for the next request; the caller may replace it with a later one
+        # About the most that the next request buffers beyond the frame that is being read. The caller may lower it.
+        self.buffer_bytes = _READS_IN_BUFFER * READ_BYTES
         self.heard_at = 0.0  # monotonic time of the latest read or arrival, by which a reader spots a silent node
         self._downloads = downloads
         self._url = url
-        self._read_bytes = min(READ_BYTES, buffer_bytes // _READS_IN_BUFFER) if buffer_bytes else READ_BYTES
         self._geometry = geometry
         self._end = geometry.stripes if end is None else end
         self._response: aiohttp.ClientResponse | None = None  # None while the stream is closed
@@ -147,19 +138,20 @@ class ShardStream:
 
     async def _open(self, number: int, end: int) -> aiohttp.ClientResponse:
         self.close()
+        read_bytes = min(READ_BYTES, self.buffer_bytes // _READS_IN_BUFFER)
         byte_range = f"bytes={self._geometry.offset(number)}-{self._geometry.offset(end) - 1}"
         self._response = await self._downloads.http.session.get(
             f"{self._url}{SHARDS_PATH}/{self.name}",
             headers={**bearer(self.grant), "Range": byte_range},
             timeout=aiohttp.ClientTimeout(total=None, sock_connect=SILENCE_SECONDS, sock_read=SILENCE_SECONDS),
-            read_bufsize=min(_LOW_WATER_BYTES, self._read_bytes // 2),
+            read_bufsize=min(_LOW_WATER_BYTES, read_bytes // 2),
         )
         if self._response.status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
             raise Damaged(f"block {number} is missing")
         if self._response.status != HTTPStatus.PARTIAL_CONTENT:
             raise await error_of_response(self._response)
         if self._response.connection:
-            enlarge_reads(self._response.connection.transport, self._read_bytes)
+            enlarge_reads(self._response.connection.transport, read_bytes)
         return self._response
 
     async def _receive(self, response: aiohttp.ClientResponse, wanted_bytes: int) -> None:

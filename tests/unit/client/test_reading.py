@@ -64,7 +64,7 @@ def test_shares_stay_within_their_budget_and_all_downloads_end_though_some_are_c
             for stripes_left in range(stripes, 0, -1):
                 await share.reserve(1, stripes_left)
                 assert 0 < budget.held_bytes <= 40
-                seen.add(share.reads_ahead)
+                seen.add(share.ahead_stripes > 0)
                 for _ in range(rng.randrange(4)):
                     await asyncio.sleep(0)
                 if share.is_wanted and rng.random() < 0.2:
