@@ -157,8 +157,8 @@ def slow(directory, options):
         print(f"a fast download beside {options.clients} slow ones: {rate / 1e6:.0f} MB/s")
         print(f"the slow ones received from {min(received) / MIB:.1f} to {max(received) / MIB:.1f} MiB each")
         print(f"the gateway at its peak: {_resident_mib(pid, 'VmHWM'):.0f} MiB")
-        time.sleep(5)
-        print(f"5 s after they have left: {_resident_mib(pid):.0f} MiB")
+        time.sleep(20)
+        print(f"20 s after they have left: {_resident_mib(pid):.0f} MiB")
 
 
 @contextmanager

@@ -9,6 +9,8 @@ Invariants:
 - The shares add up to at most the budget. Only a stripe that is larger than the whole budget exceeds it, and alone.
 - A share waits only while it is empty, so no two wait for each other.
 - Reading ahead leaves a quarter of the budget to single stripes.
+- Downloads that were slow lately wait in a queue of their own, which takes turns with that of the others. So a new or
+  fast download does not wait behind all the slow ones.
 
 While the budget is tight, a download that waits for its consumer, or for an outage to end, has to empty its share.
 """
@@ -25,11 +27,12 @@ _STRIPES_AFTER_DELAY = 16  # more than the buffers of a socket take at once, so 
 
 
 class BufferBudget:
-    def __init__(self, total_bytes: int, on_release: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, total_bytes: int, on_relief: Callable[[], None] = lambda: None) -> None:
         self.held_bytes = 0
         self._total_bytes = total_bytes
-        self._on_release = on_release
-        self._waiting: deque[tuple[int, asyncio.Future[None]]] = deque()
+        self.on_relief = on_relief  # It is called when a load that has made the budget tight becomes less.
+        # The sizes that are waited for, by whether the download is slow. No queue is empty, and the first is next.
+        self._waiting: dict[bool, deque[tuple[int, asyncio.Future[None]]]] = {}
 
     @property
     def is_tight(self) -> bool:
@@ -41,9 +44,9 @@ class BufferBudget:
         self.held_bytes += size_bytes
         return True
 
-    async def take(self, size_bytes: int) -> None:
+    async def take(self, size_bytes: int, *, is_slow: bool) -> None:
         turn: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._waiting.append((size_bytes, turn))
+        self._waiting.setdefault(is_slow, deque()).append((size_bytes, turn))
         self._serve_waiting()
         try:
             await turn
@@ -52,19 +55,24 @@ class BufferBudget:
             raise
 
     def give_back(self, size_bytes: int) -> None:
+        if self.is_tight:
+            self.on_relief()
         self.held_bytes -= size_bytes
         self._serve_waiting()
-        self._on_release()
 
     def _serve_waiting(self) -> None:
         while self._waiting:
-            size_bytes, turn = self._waiting[0]
+            is_slow, queue = next(iter(self._waiting.items()))
+            size_bytes, turn = queue[0]
             if not turn.cancelled():
                 if self.held_bytes and self.held_bytes + size_bytes > self._total_bytes:
                     return
                 self.held_bytes += size_bytes
                 turn.set_result(None)
-            self._waiting.popleft()
+            queue.popleft()
+            del self._waiting[is_slow]
+            if queue:
+                self._waiting[is_slow] = queue
 
 
 class BufferShare:
@@ -77,6 +85,7 @@ class BufferShare:
         self._budget = budget
         self._held_bytes = 0
         self._single_stripes_due = 0  # before it may read ahead again
+        self._has_yielded = False
 
     @property
     def is_wanted(self) -> bool:
@@ -95,8 +104,8 @@ class BufferShare:
                     self.ahead_stripes = ahead_stripes
                     self._held_bytes = stripes * stripe_bytes
                     return
+        await self._budget.take(_STRIPES_TO_DECODE * stripe_bytes, is_slow=self._single_stripes_due > 0)
         self._single_stripes_due = max(0, self._single_stripes_due - 1)
-        await self._budget.take(_STRIPES_TO_DECODE * stripe_bytes)
         self._held_bytes = _STRIPES_TO_DECODE * stripe_bytes
 
     def empty(self) -> None:
@@ -104,7 +113,15 @@ class BufferShare:
         self.drop_buffers()
         self.ahead_stripes = 0
         self._single_stripes_due = _STRIPES_AFTER_DELAY
+        self._has_yielded = True
         self._give_back()
+
+    def close(self) -> None:
+        self.drop_buffers = lambda: None
+        self.ahead_stripes = 0
+        self._give_back()
+        if self._has_yielded:
+            self._budget.on_relief()
 
     def _give_back(self) -> None:
         self._budget.give_back(self._held_bytes)

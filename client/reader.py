@@ -169,7 +169,7 @@ class ObjectReader:
         self._drop_buffers()
         self._close_segment()
         if self._share:
-            self._share.empty()
+            self._share.close()
         if self._lease:
             await self._lease.close()
         await self._session.report_failures(self._failed_nodes)

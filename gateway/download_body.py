@@ -16,7 +16,8 @@ import sys
 import tempfile
 from collections import deque
 from collections.abc import Iterable
-from typing import IO, cast
+from io import BufferedRandom
+from typing import cast
 
 from aiohttp import web
 from aiohttp.http import StreamWriter
@@ -41,25 +42,21 @@ _TRANSPORT_COPIES = sys.version_info < (3, 12)
 
 
 def download_budget(total_bytes: int) -> BufferBudget:
-    """A budget that gives the freed memory back to the system soon after its downloads have emptied their shares."""
+    """A budget that gives the freed memory back to the system soon after it has been tight."""
     timer: asyncio.TimerHandle | None = None
-    was_tight = False
 
     def return_memory() -> None:
-        nonlocal timer, was_tight
+        nonlocal timer
         timer = None
-        if was_tight and not budget.held_bytes:
-            was_tight = False
-            gc.collect()  # The error that ended a download refers to its buffers, and is part of a cycle.
         if not budget.is_tight:
+            gc.collect()  # The error that ended a download refers to its buffers, and is part of a cycle.
             return_freed_memory()
 
-    def on_release() -> None:
-        nonlocal timer, was_tight
-        was_tight |= budget.is_tight
+    def on_relief() -> None:
+        nonlocal timer
         timer = timer or asyncio.get_running_loop().call_later(_RETURN_MEMORY_AFTER_SECONDS, return_memory)
 
-    budget = BufferBudget(total_bytes, on_release)
+    budget = BufferBudget(total_bytes, on_relief)
     return budget
 
 
@@ -68,14 +65,15 @@ class _Backlog:
 
     def __init__(self, pieces: Iterable[memoryview]) -> None:
         self._pieces = deque(pieces)
-        self._file: IO[bytes] | None = None
+        self._file: BufferedRandom | None = None
         self._moving = asyncio.Lock()  # held while the pieces move to the file
 
     async def take(self, most_bytes: int) -> Buffer:
         """The next bytes, or none at the end."""
         async with self._moving:
             if self._file:
-                return await asyncio.to_thread(self._file.read, most_bytes)
+                chunk = bytearray(most_bytes)  # Memory that a thread allocates would not return to the system.
+                return memoryview(chunk)[: await asyncio.to_thread(self._file.readinto, chunk)]
             if not self._pieces:
                 return b""
             piece = self._pieces.popleft()
@@ -95,7 +93,7 @@ class _Backlog:
             self._file.close()
 
 
-def _file_with(pieces: list[memoryview]) -> IO[bytes]:
+def _file_with(pieces: list[memoryview]) -> BufferedRandom:
     file = tempfile.TemporaryFile(prefix="planaria-")  # noqa: SIM115
     try:
         file.writelines(pieces)

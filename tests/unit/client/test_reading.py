@@ -70,7 +70,7 @@ def test_shares_stay_within_their_budget_and_all_downloads_end_though_some_are_c
                 if share.is_wanted and rng.random() < 0.2:
                     share.empty()
         finally:
-            share.empty()
+            share.close()
 
     async def run():
         tasks = [asyncio.create_task(download(rng.randrange(1, 40))) for _ in range(60)]
@@ -81,3 +81,23 @@ def test_shares_stay_within_their_budget_and_all_downloads_end_though_some_are_c
 
     assert not [result for result in asyncio.run(run()) if isinstance(result, Exception)]
     assert budget.held_bytes == 0 and seen == {True, False}
+
+
+def test_slow_downloads_take_turns_with_the_others():
+    served = []
+
+    async def download(budget, name):
+        await budget.take(1, is_slow=name == "slow")
+        served.append(name)
+        budget.give_back(1)
+
+    async def run():
+        budget = BufferBudget(1)
+        await budget.take(1, is_slow=False)
+        tasks = [asyncio.create_task(download(budget, name)) for name in ["slow"] * 3 + ["fast"] * 2]
+        await asyncio.sleep(0)
+        budget.give_back(1)
+        await asyncio.gather(*tasks)
+
+    asyncio.run(run())
+    assert served == ["slow", "fast", "slow", "fast", "slow"]
