@@ -2,6 +2,8 @@
 
 import asyncio
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from ..protocol.errors import Unavailable
@@ -16,6 +18,7 @@ from .model.presence import Presence
 from .node_client import NodeClient
 from .planning.blame import BlameList
 from .planning.delivery_schedule import DeliverySchedule
+from .planning.patience import Patience
 from .planning.placer import Placer
 from .segment_locks import SegmentLocks
 from .settings import CoordinatorSettings
@@ -54,6 +57,7 @@ class Context:
         self.deliveries = DeliverySchedule(settings.silence_seconds)  # the OutboxSender feeds it
         self.events = EventLog()
         self.segment_locks = SegmentLocks()
+        self._patient_jobs: dict[Patience, str] = {}  # those that run, each in words; `patient_job` changes it
         self._placer = Placer(catalog.registry)
         self._views: dict[bool, tuple[Revision, ClusterView]] = {}  # the latest, by `immediate`
 
@@ -81,6 +85,20 @@ class Context:
                     raise Unavailable("it went down")
         finally:
             call.cancel()
+
+    @contextmanager
+    def patient_job(self, job: str, is_in_the_way: Callable[[], bool]) -> Iterator[Patience]:
+        """The patience of a job, whose waits `outage_notes` describes for as long as the context lasts."""
+        patience = Patience(self.settings.stall_seconds, self.settings.grace_seconds, is_in_the_way)
+        self._patient_jobs[patience] = job
+        try:
+            yield patience
+        finally:
+            del self._patient_jobs[patience]
+
+    def outage_notes(self) -> list[str]:
+        notes = (patience.note(job, time.monotonic()) for patience, job in self._patient_jobs.items())
+        return sorted({note for note in notes if note})
 
     def report_failure(self, identity: NodeId) -> None:
         """A job or a client failed on this node. It is probed soon; the report alone never marks it down."""

@@ -37,7 +37,7 @@ class CoordinatorSettings(DaemonSettings, frozen=True, kw_only=True):
     wait_seconds: Seconds = 6 * 3600
     """How long repair of a lost shard may wait for further losses that can share its round."""
     stall_seconds: Seconds = 30
-    """How long a node or a broker may make no progress in a repair, a move or an audit before it is given up."""
+    """How long a node or a broker may make no progress in a job or an audit. A job waits longer for an outage."""
     lease_seconds: Seconds = 60
     """How long a writer may go without renewing its lease before its put is abandoned, beyond its `retry_seconds`."""
     segment_bytes: Annotated[int, Meta(ge=1 << 20, le=1 << 40)] = 64 << 20

@@ -13,7 +13,7 @@ from ...deploy.local.lookup import find_local_cluster
 from ...protocol.errors import Unavailable
 from ...protocol.messages import operator_api as api
 from ...protocol.messages.route import Empty
-from ...runtime.text import format_duration, format_size, pluralize, printable
+from ...runtime.text import format_duration, format_size, join_names, pluralize, printable
 from ..render.output import JsonFlag, print_json, print_json_line, print_table, say
 from ..render.survival import domain_lines, node_losses
 from ..session import call
@@ -175,6 +175,8 @@ def _repair_details(repair: api.RepairStatus) -> list[str]:
     lines = []
     for job in repair.running:
         stage = "auditing" if job.auditing else f"{format_size(job.done_bytes)} of {format_size(job.total_bytes)}"
+        if job.waiting_for:
+            stage += f", waiting for {printable(join_names(job.waiting_for))}"
         verb = "broadcasting" if job.kind == "round" else "copying"
         lines.append(f"{job.bucket}: {pluralize(len(job.sources), 'node')} {verb} to {', '.join(job.targets)}, {stage}")
     if repair.rounds:

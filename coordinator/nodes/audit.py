@@ -3,27 +3,34 @@
 There are two checks. In an audit, each node folds its shard into a few bytes with a fresh random seed, and the
 coordinator tests whether the folds are consistent (`codec/audit.py`). That moves almost nothing. Where the folds cannot
 tell which shard is wrong, the coordinator downloads the shards and verifies them by decoding.
+
+The checks that end a job have its patience, so they wait out an outage of a node that they cannot do without.
 """
 
 import asyncio
 import os
+import time
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...codec.audit import judge
-from ...protocol.errors import PlanariaError, Unavailable
+from ...protocol.errors import Damaged, NotFound, PlanariaError, Unavailable
 from ...protocol.formats.frames import Frame, Geometry
 from ...protocol.formats.stripes import recover, wrong_offers
 from ...protocol.ids import NodeId
 from ...protocol.messages.node_api import AuditTask
-from ...protocol.transport.shard_download import Downloads, ShardStream, read_each
+from ...protocol.transport.shard_download import CutOff, Downloads, ShardStream
+from ...runtime.daemon import run_all
 from ...runtime.text import join_names, pluralize
 from ..catalog import damage
 from ..catalog.segments import ShardOnNode
 from ..context import Context
+from ..model.cluster_view import NodeView
 from ..model.layout import SegmentRecord, ShardLocation
+from ..planning.patience import Patience
+from .outages import persist, reach_of
 from .remote_task import NodeFailed, Rate, RemoteTask, unlimited
 
 _SEED_BYTES = 32
@@ -57,9 +64,17 @@ class _Fold(NamedTuple):
 
 
 async def audit(
-    context: Context, segments: Sequence[Sequence[ShardOnNode]], rate: Rate = unlimited
+    context: Context,
+    segments: Sequence[Sequence[ShardOnNode]],
+    rate: Rate = unlimited,
+    *,
+    patience: Patience | None = None,
+    suffices: Callable[[set[NodeId]], bool] = lambda _: False,
 ) -> list[AuditResult]:
-    """Have all these shards folded with one fresh seed. Returns a result for each segment."""
+    """Have all these shards folded with one fresh seed. Returns a result for each segment.
+
+    Once the nodes that have responded are such that `suffices` holds, the job is hurried.
+    """
     seed = os.urandom(_SEED_BYTES)
     view = context.cluster_view()
     by_node: dict[NodeId, list[tuple[int, ShardOnNode]]] = defaultdict(list)  # each with its segment's position
@@ -68,10 +83,11 @@ async def audit(
             by_node[node].append((position, (node, shard)))
     results = [AuditResult() for _ in segments]
     folds: list[list[_Fold]] = [[] for _ in segments]  # in the order of each result's `folded`
+    responded: set[NodeId] = set()
 
     async def fold_on(node: NodeId) -> None:
         spec = AuditTask([shard for _, (_, shard) in by_node[node]], seed)
-        task = RemoteTask(context, view.by_identity[node], spec, rate)
+        task = RemoteTask(context, view.by_identity[node], spec, rate, patience=patience)
         try:
             await task.start()
             report = await task.finish()
@@ -83,15 +99,23 @@ async def audit(
                 folds[position].append(_Fold(*report.folds[number]))
             else:
                 results[position].broken[copy] = report.failed[number]
+        responded.add(node)
+        if patience and suffices(responded):
+            patience.hurry()
 
     def judge_all() -> None:
         for result, segment_folds in zip(results, folds, strict=True):
             if segment_folds:
                 _judge(result, segment_folds)
 
-    await asyncio.gather(*(fold_on(node) for node in by_node if node in view.up))
+    await asyncio.gather(*(fold_on(node) for node in by_node if _may_respond(context, node, patience)))
     await asyncio.to_thread(judge_all)
     return results
+
+
+def _may_respond(context: Context, node: NodeId, patience: Patience | None) -> bool:
+    reach = reach_of(context, node)
+    return not patience.gives_up(reach, waited_seconds=0) if patience else reach == "up"
 
 
 def _judge(result: AuditResult, folds: Sequence[_Fold]) -> None:
@@ -107,15 +131,34 @@ def _judge(result: AuditResult, folds: Sequence[_Fold]) -> None:
         result.culprits = [result.folded[order[position]] for position in verdict.culprits]
 
 
+async def _read_frame(
+    context: Context, node: NodeView, stream: ShardStream, version: str, number: int, patience: Patience | None
+) -> Frame | str:
+    """The frame, or what is wrong with it. Raises if the node does not answer."""
+
+    async def read() -> Frame | str:
+        stream.grant = context.node_client.grant("read", version)  # a huge segment may outlast any one grant
+        try:
+            return await stream.read(number)
+        except (Damaged, NotFound, CutOff) as error:
+            return str(error)
+
+    if not patience:
+        return await read()
+    result = await persist(context, patience, node, read)
+    patience.record_progress(time.monotonic())
+    return result
+
+
 async def verify_by_decoding(
-    context: Context, shards: Sequence[ShardOnNode], rate: Rate = unlimited
+    context: Context, shards: Sequence[ShardOnNode], rate: Rate = unlimited, *, patience: Patience | None = None
 ) -> dict[ShardOnNode, str] | None:
     """Download and decode a segment, and name the shards that differ from its verified stripes.
 
     Returns None if some stripe cannot be verified, since then no shard can be blamed. Raises if a node fails meanwhile.
     """
     view = context.cluster_view()
-    if not view.up.issuperset(node for node, _ in shards):
+    if not all(_may_respond(context, node, patience) for node, _ in shards):
         raise Unavailable("a node went down while its shard was being verified")
     _, first_shard = shards[0]
     segment = first_shard.segment
@@ -138,11 +181,19 @@ async def verify_by_decoding(
     try:
         for number in range(geometry.stripes):
             frames = {}
-            for copy, frame in zip(shards, await read_each(streams, number), strict=True):
+            reads = [
+                asyncio.create_task(
+                    _read_frame(context, view.by_identity[node], stream, segment.version, number, patience)
+                )
+                for (node, _), stream in zip(shards, streams, strict=True)
+            ]
+            await run_all(*reads)
+            for copy, read in zip(shards, reads, strict=True):
+                frame = read.result()
                 if isinstance(frame, Frame):
                     frames[copy] = frame
                 else:
-                    wrong.setdefault(copy, str(frame))
+                    wrong.setdefault(copy, frame)
             differing = await asyncio.to_thread(differing_in, number, frames)
             if differing is None:
                 return None

@@ -4,7 +4,9 @@
 
 Invariants:
 - The node keeps a task only while it is polled, so one whose coordinator has crashed ends by itself.
-- Every poll carries the current rate limit.
+- Every poll carries the current rate limit, and grants are replaced long before they expire.
+- A task of a job has that job's patience, and outlasts an outage of its node or of a source for as long. Its node is
+  told to hold it a little longer. Any other task fails with its first failed request.
 - A task whose node makes no progress fails. `planning/stalls.py` tells that from slowness.
 - When a task fails, the node at fault is blamed: the task's own, or a source that it waited for. Only the round can
   blame its broker.
@@ -15,6 +17,7 @@ import math
 import time
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from functools import partial
 
 from ...protocol.errors import DiskFull, PlanariaError, Unavailable, Unreachable
 from ...protocol.ids import NodeName, new_id
@@ -23,21 +26,28 @@ from ...protocol.messages.node_api import (
     START_TASK,
     HelperTask,
     NewcomerTask,
+    Outage,
     PollTask,
     StartTask,
     TaskReport,
     TaskSpec,
 )
 from ...protocol.messages.route import Request, Response, Route
+from ...protocol.security.tokens import GRANT_SECONDS
 from ...runtime.text import format_duration
 from ..context import Context
 from ..model.cluster_view import NodeView
 from ..planning.blame import Party
-from ..planning.stalls import Sample, TaskWatch
+from ..planning.patience import Patience
+from ..planning.stalls import Sample, TaskWatch, progress_mark
+from .outages import persist, reach_of
 
 Rate = Callable[[], float | None]  # gives the limit that holds now, in bytes a second, or None
 
 _CANCEL_SECONDS = 1
+_HOLD_MARGIN_SECONDS = 5
+_OLDER_RELEASE_HOLD_SECONDS = 30
+_RENEW_GRANTS_SECONDS = GRANT_SECONDS / 6
 
 
 def unlimited() -> None:
@@ -92,16 +102,23 @@ class RemoteTask:
         node: NodeView,
         spec: TaskSpec,
         rate: Rate = unlimited,
+        *,
+        patience: Patience | None = None,
         sources: Collection[NodeView] = (),
+        new_grants: Callable[[], list[str]] = list,
     ) -> None:
-        """`sources` are the nodes from which the task downloads."""
+        """`sources` are the nodes from which the task downloads, and `new_grants` replaces its grants to do so."""
         self.node = node
         self.report = TaskReport()  # the latest; each poll replaces it
         self._asked_at = -math.inf  # when that report was asked for
         self._context = context
         self._spec = spec
         self._rate = rate
+        self._patience = patience
+        self._held_seconds = math.inf  # how long the node keeps the task without a poll, as far as that is known
         self._sources = sources
+        self._new_grants = new_grants
+        self._granted_at = time.monotonic()
         self._blamed_before = context.blamed_nodes()
         self._id = new_id()
 
@@ -110,26 +127,45 @@ class RemoteTask:
 
     async def start(self, stamp: int = 0) -> None:
         """Raises NodeFailed."""
-        await self._call_or_blame(START_TASK, StartTask(self._id, stamp, self._spec, self._rate()))
+        await self._call_or_blame(
+            START_TASK, StartTask(self._id, stamp, self._spec, self._rate(), self._hold_seconds())
+        )
 
     async def poll(self) -> None:
         """Fetch a report. Raises NodeFailed if the task has failed."""
         asked_at = time.monotonic()
-        self.report = await self._call_or_blame(POLL_TASK, PollTask(self._id, self._rate()))
+        grants = self._new_grants() if asked_at - self._granted_at > _RENEW_GRANTS_SECONDS else []
+        request = PollTask(self._id, self._rate(), hold_seconds=self._hold_seconds(), grants=grants)
+        earlier_mark = progress_mark(self.report)
+        self.report = await self._call_or_blame(POLL_TASK, request)
         self._asked_at = asked_at
+        self._held_seconds = request.hold_seconds if self.report.progress else _OLDER_RELEASE_HOLD_SECONDS
+        if grants:
+            self._granted_at = asked_at
         if self.report.error:
             raise self._reported_failure(self.report.error.to_exception())
+        if self._patience and progress_mark(self.report) != earlier_mark:
+            self._patience.record_progress(time.monotonic())
+
+    def outages(self) -> tuple[Outage, ...]:
+        """The peers that the task could not reach, as of its latest report."""
+        return self.report.progress.outages if self.report.progress and not self.report.done else ()
 
     async def finish(self) -> TaskReport:
         """Poll until the task is done. Raises NodeFailed if it fails, or if its node makes no progress."""
         in_round = isinstance(self._spec, HelperTask | NewcomerTask)
         watch = TaskWatch(self._context.settings.stall_seconds, time.monotonic(), in_round=in_round)
-        while not self.report.done:
-            await self.poll()
-            if stall := watch.check(self.report, self._rate(), time.monotonic()):
-                failure = self._own_failure(stall, stalled=True)
-                await self.cancel()
-                raise failure
+        try:
+            while not self.report.done:
+                await self.poll()
+                stall = watch.check(self.report, self._rate(), time.monotonic())
+                failure = self._own_failure(stall, stalled=True) if stall else self._judge_outages()
+                if failure:
+                    await self.cancel()
+                    raise failure
+        finally:
+            if self._patience:
+                self._patience.record_waits(self, {})
         return self.report
 
     async def cancel(self) -> None:
@@ -141,6 +177,26 @@ class RemoteTask:
                         self.node, POLL_TASK, PollTask(self._id, None, cancel=True)
                     )
 
+    def _hold_seconds(self) -> float:
+        return self._patience.limit_seconds() + _HOLD_MARGIN_SECONDS if self._patience else 0
+
+    def _judge_outages(self) -> NodeFailed | None:
+        """Note whom the task waits for, and fail if the job gives up a source. The round judges its broker itself."""
+        if not self._patience:
+            return None
+        now = time.monotonic()
+        sources = {source.url: source for source in self._sources}
+        since_by_party = {}
+        for outage in self.outages():
+            source = sources.get(outage.url)
+            since_by_party[source.name if source else outage.url] = now - outage.seconds
+            if source:
+                self._context.report_failure(source.identity)
+                if self._patience.gives_up(reach_of(self._context, source.identity), outage.seconds):
+                    return self._source_failure(source, f"it has not answered for {format_duration(outage.seconds)}")
+        self._patience.record_waits(self, since_by_party)
+        return None
+
     def _reported_failure(self, error: PlanariaError) -> NodeFailed:
         if isinstance(error, DiskFull):  # it may still serve, and take smaller shards
             self._context.report_failure(self.node.identity)
@@ -150,7 +206,10 @@ class RemoteTask:
         source = self._failed_source()
         if source is None:
             return NodeFailed(self.node, f"{self.node.name}: {error}", peer_at_fault=True)
-        cause = f"{source.name} did not serve {self.node.name}: {error}"
+        return self._source_failure(source, str(error))
+
+    def _source_failure(self, source: NodeView, clause: str) -> NodeFailed:
+        cause = f"{source.name} did not serve {self.node.name}: {clause}"
         blame_node(self._context, source, cause, stalled=False)
         # If there is no other source, another reader is all that is left to try.
         suspects = [self.node.name] if source.identity in self._blamed_before else []
@@ -169,6 +228,9 @@ class RemoteTask:
 
     async def _call_or_blame(self, route: Route[Request, Response], request: Request) -> Response:
         try:
-            return await self._context.call_while_up(self.node, route, request)
+            if not self._patience:
+                return await self._context.call_while_up(self.node, route, request)
+            call = partial(self._context.node_client.call, self.node, route, request)
+            return await persist(self._context, self._patience, self.node, call, self._held_seconds)
         except PlanariaError as error:
             raise self._own_failure(str(error), stalled=False) from None

@@ -13,6 +13,8 @@ worker does without that party if it can.
 
 Invariants:
 - A layout has at most one running job. At most four run at once, and under a rate limit a job starts only alone.
+  Jobs that stand aside for an outage are not counted, up to sixteen jobs in all.
+- A shard that was due for repair stays due if a round regenerates only others.
 - Jobs start in the order of the queue, so the most endangered data comes first.
 - No layout is given up. Its back-off grows to five minutes at most.
 - An operator's wait ends. A layout prolongs it only until it has failed three times since it last committed anything.
@@ -21,7 +23,8 @@ Invariants:
 Nothing here is stored. After a crash the next leader plans from the catalog, and only the delays start again.
 """
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -37,6 +40,7 @@ from .layout_pass import Batch, LayoutPass
 from .repair_queue import DueStep, RepairQueue, Unfit
 
 JOBS_AT_ONCE = 4
+JOBS_WITH_WAITING = 16
 BATCH_BYTES = 256 << 20
 LIMITED_BATCH_SECONDS = 20  # under a rate limit, a batch holds about as much as can be sent in this time
 POLLER_TIMEOUT_SECONDS = 10  # of silence, after which whoever was waiting for repair has gone
@@ -188,7 +192,14 @@ class RepairScheduler:
         self._puts_awaited = 0
 
     def schedule(
-        self, queue: RepairQueue, controls: Controls, view: ClusterView, now: float, *, puts_awaited: int = 0
+        self,
+        queue: RepairQueue,
+        controls: Controls,
+        view: ClusterView,
+        now: float,
+        *,
+        puts_awaited: int = 0,
+        standing_aside: Collection[Layout] = (),
     ) -> Decisions:
         """Take a new queue. The jobs that it says to start count as running until `job_ended`."""
         self._queue = queue
@@ -206,6 +217,7 @@ class RepairScheduler:
             decisions.cancel.extend(layout for layout, state in running.items() if state.only_moves)
 
         most_jobs = 1 if controls.limit_bytes_per_second else JOBS_AT_ONCE
+        most_jobs = min(most_jobs + len(standing_aside), JOBS_WITH_WAITING)
         for due in queue.steps:
             state = self._layouts.setdefault(due.usage.layout, _LayoutState())
             has_room = len(running) + len(decisions.start) < most_jobs
@@ -226,6 +238,10 @@ class RepairScheduler:
             state.failures = 0
             state.blamed = frozenset()
             state.last_error = None
+
+    def keep_due(self, layout: Layout) -> None:
+        """A round has left segments in this layout, which lacks further shards that were lost before it began."""
+        self.lost_since = {**self.lost_since, layout: -math.inf}
 
     def pass_done(self, layout: Layout, target_names: Iterable[NodeName], now: float) -> None:
         """No segment follows the cursor."""

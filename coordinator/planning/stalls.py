@@ -9,6 +9,7 @@ Invariants:
 - A round has stalled only if no task has taken a step, and none has been at work on its disk, for the whole timeout.
 - A verdict rests on reports that were asked for after the timeout had passed. So a node that does not respond, or a
   coordinator that was itself held up, causes none.
+- If an outage has been seen since the round's last progress, the timeout is as long as the job waits for an outage.
 
 A node of an older release reports only the bytes that it has moved. It is given longer, and where its silence leaves
 two explanations, the verdict says so.
@@ -22,6 +23,7 @@ from ...protocol.ids import NodeName
 from ...protocol.messages.node_api import TaskReport
 from ...protocol.transport.broadcast import CHUNK_BYTES, LONGEST_PROBE_SECONDS
 from ...runtime.text import format_duration, join_names
+from .patience import NOTICED_SECONDS
 
 _OLDER_RELEASE_FACTOR = 3
 _PROGRESS_BYTES = 16 * 1024  # a round's probes alone take minutes to add up to this
@@ -90,10 +92,19 @@ class RoundWatch:
         self._marks: list[object] = []  # one for each task, which changes when the task makes progress
         self._progressed_at = now
         self._baseline: _Samples | None = None  # from a little after that, when nothing was still on its way
+        self._reconnects = 0  # of all the tasks, at the last progress
+        self._interrupted = False  # an outage has been seen since then
 
     def check(
-        self, helpers: Sequence[Sample], newcomers: Sequence[Sample], rate: float | None, now: float
+        self,
+        helpers: Sequence[Sample],
+        newcomers: Sequence[Sample],
+        rate: float | None,
+        now: float,
+        outage_seconds: float = 0,
     ) -> RoundStall | None:
+        """`outage_seconds` is how long the job waits for an outage to end."""
+        reconnects = sum(_reconnects(sample.report) for sample in (*helpers, *newcomers))
         marks = [_mark(sample.report, receives=False) for sample in helpers]
         marks += [_mark(sample.report, receives=True) for sample in newcomers]
         unfinished = [sample for sample in (*helpers, *newcomers) if not sample.report.done]
@@ -101,7 +112,11 @@ class RoundWatch:
             self._marks = marks
             self._progressed_at = now
             self._baseline = None
+            self._reconnects = reconnects
+            self._interrupted = False
             return None
+        if reconnects != self._reconnects or any(_is_cut_off(sample, now) for sample in unfinished):
+            self._interrupted = True
         observed_until = min(sample.asked_at for sample in unfinished)
         still_seconds = observed_until - self._progressed_at
         if self._baseline is None:
@@ -110,6 +125,8 @@ class RoundWatch:
             return None
         every_helper_has_probed = observed_until - self._baseline.taken_at > LONGEST_PROBE_SECONDS + 1
         if still_seconds < self._timeout_seconds(unfinished, rate) or not every_helper_has_probed:
+            return None
+        if self._interrupted and still_seconds < outage_seconds:
             return None
         return self._diagnose(self._baseline, _Samples(helpers, newcomers, now), format_duration(still_seconds))
 
@@ -145,6 +162,11 @@ class RoundWatch:
         return RoundStall(cause, nodes=_nodes(silent))
 
 
+def progress_mark(report: TaskReport) -> object:
+    """It changes when the task makes progress."""
+    return _mark(report, receives=True)
+
+
 def _mark(report: TaskReport, *, receives: bool) -> object:
     """What an older helper publishes includes retransmissions, so only what an older newcomer receives counts."""
     if report.progress:
@@ -156,10 +178,28 @@ def _is_on_disk(report: TaskReport) -> bool:
     return report.progress is not None and report.progress.disk_seconds is not None
 
 
+def _reconnects(report: TaskReport) -> int:
+    return report.progress.reconnects if report.progress else 0
+
+
+def _is_cut_off(sample: Sample, now: float) -> bool:
+    """Whether the task cannot reach the broker, or the coordinator cannot reach the task."""
+    progress = sample.report.progress
+    return now - sample.asked_at >= NOTICED_SECONDS or bool(progress and progress.outages)
+
+
+def _has_reconnected(old: Sample, new: Sample) -> bool:
+    """A link that drops only large packets lets a few probes through on each new connection, so those prove nothing."""
+    return _reconnects(new.report) != _reconnects(old.report)
+
+
 def _motionless(before: Sequence[Sample], after: Sequence[Sample]) -> list[Sample]:
-    """The unfinished tasks that have not even sent or received a probe."""
-    pairs = zip(before, after, strict=True)
-    return [new for old, new in pairs if not new.report.done and new.report.moved_bytes == old.report.moved_bytes]
+    """The unfinished tasks that have not even sent or received a probe, or only by reconnecting."""
+    return [
+        new
+        for old, new in zip(before, after, strict=True)
+        if not new.report.done and (new.report.moved_bytes == old.report.moved_bytes or _has_reconnected(old, new))
+    ]
 
 
 def _unheard_helpers(before: _Samples, after: _Samples) -> list[Sample]:
@@ -170,11 +210,13 @@ def _unheard_helpers(before: _Samples, after: _Samples) -> list[Sample]:
     ]
     if not counts:
         return _motionless(before.helpers, after.helpers)
-    return [
-        helper
-        for position, helper in enumerate(after.helpers)
-        if not helper.report.done and all(old.get(position) == new.get(position) for old, new in counts)
-    ]
+
+    def is_unheard(position: int) -> bool:
+        if _has_reconnected(before.helpers[position], after.helpers[position]):
+            return True
+        return all(old.get(position) == new.get(position) for old, new in counts)
+
+    return [helper for position, helper in enumerate(after.helpers) if not helper.report.done and is_unheard(position)]
 
 
 def _blame_broker(cause: str, suspects: Sequence[Sample]) -> RoundStall:

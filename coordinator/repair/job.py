@@ -12,12 +12,15 @@ Invariants:
   on a node that takes no writes may also go in the commit that adds its own replacement.
 - A segment that changed after it was read, for instance by a delete, is left out. The others still commit.
 - Both transactions are fenced, so a deposed leader commits nothing.
+- The transfer and the audit wait out an outage, as `planning/patience.py` allows. They do not while another job needs
+  one of the segments, or once a further holder has been lost.
 
 A crash before the commit leaves every layout as it was, and perhaps some staged shards, which garbage collection
 releases. A crash after it leaves the nodes' notices in the outbox.
 """
 
 import asyncio
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -33,10 +36,12 @@ from ..catalog.segments import ShardOnNode
 from ..catalog.transaction import Transaction
 from ..context import Context
 from ..model.cluster_view import ClusterView
-from ..model.layout import Origin, SegmentRecord
+from ..model.layout import Layout, Origin, SegmentRecord
 from ..nodes.audit import AuditResult, audit, audit_and_record, verify_by_decoding
+from ..nodes.outages import reach_of
 from ..nodes.remote_task import Rate
 from ..planning.brokers import BrokerSelector
+from ..planning.patience import Patience
 from ..planning.steps import Step
 from .round import RoundTransfer
 from .transfer import CopyTransfer, Transfer
@@ -69,6 +74,8 @@ class RepairJob:
         self._avoided = avoided
         self._bucket = context.catalog.registry.buckets[batch[0].segment.bucket]
         self._auditing = False
+        self._patience: Patience | None = None  # from the transfer on
+        self.new_layout: Layout | None = None  # of the segments that it has committed
         layout = batch[0].layout
         self._transfer: Transfer
         if step.regenerate:
@@ -101,7 +108,11 @@ class RepairJob:
             broker=progress.broker,
             auditing=self._auditing,
             delivered_bytes=progress.delivered_bytes,
+            waiting_for=sorted(self._patience.awaited(time.monotonic())) if self._patience else [],
         )
+
+    def stands_aside(self) -> bool:
+        return self._patience is not None and self._patience.stands_aside(time.monotonic())
 
     async def run(self) -> int:
         """Returns how many segments were committed."""
@@ -112,9 +123,10 @@ class RepairJob:
         if not changes:
             return 0
         try:
-            await self._transfer.run(self._batch, [change.new for change in changes], stamp)
-            self._auditing = True
-            passed, suspect_ids = await self._audit(changes)
+            with self._context.patient_job(f"A {self._transfer.kind}", self._is_in_the_way) as self._patience:
+                await self._transfer.run(self._batch, [change.new for change in changes], stamp, self._patience)
+                self._auditing = True
+                passed, suspect_ids = await self._audit(changes)
         except asyncio.CancelledError:
             await self._transfer.cancel()
             raise
@@ -124,11 +136,19 @@ class RepairJob:
             raise
         await self._transfer.cancel()  # a helper may still be waiting for its last acknowledgement
         committed = await catalog.write_as_leader(lambda txn: self._commit(txn, passed))
+        self.new_layout = committed[0].layout if committed else None
         self._record_event(committed)
         if suspect_ids:
             suspects = await catalog.read(lambda snapshot: segments.find(snapshot, suspect_ids))
             await audit_and_record(self._context, list(suspects.values()), without=self._nodes_left_out_of_audit())
         return len(committed)
+
+    def _is_in_the_way(self) -> bool:
+        view = self._context.cluster_view()
+        holders = self._batch[0].layout.holders()
+        if any(view.state(holder) == "lost" and self._view.state(holder) != "lost" for holder in holders):
+            return True
+        return self._context.segment_locks.any_wanted(record.segment.id for record in self._batch)
 
     def _after_step(self, old: SegmentRecord) -> SegmentRecord:
         regenerated = self._transfer.new_coefficients()
@@ -149,14 +169,23 @@ class RepairJob:
     async def _audit(self, changes: Sequence[_Change]) -> tuple[list[_Change], list[str]]:
         """Returns the changes that may be committed, and the ids of the segments that may have a damaged shard."""
         skipped = self._nodes_left_out_of_audit()
-        up = self._context.cluster_view().up - skipped
+        silent = {node for node in self._view.up if reach_of(self._context, node) == "silent"}
+        up = (self._context.cluster_view().up | silent) - skipped
         failed = self._transfer.failed_positions()
         arrived = [change for position, change in enumerate(changes) if position not in failed]
         moved_indices = {index for index, node in self._step.copy + self._step.release if node in up}
         shards = [self._shards_to_audit(change.new, moved_indices, up) for change in arrived]
+
+        def suffices(responded: set[NodeId]) -> bool:
+            """The segments share their layout, so the first stands for all."""
+            folded = [(node, shard) for node, shard in shards[0] if node in responded]
+            required = self._required_shards(arrived[0].new, moved_indices, skipped)
+            return required <= set(folded) and self._transfer.agreement_suffices(folded)
+
+        results = await audit(self._context, shards, patience=self._patience, suffices=suffices)
         passed = []
         suspect_ids = [changes[position].old.segment.id for position in failed]
-        for change, result in zip(arrived, await audit(self._context, shards), strict=True):
+        for change, result in zip(arrived, results, strict=True):
             sound = await self._passes_audit(change.new, result, moved_indices, skipped)
             if sound:
                 passed.append(change)
@@ -178,18 +207,22 @@ class RepairJob:
         locations = (*new.layout.locations(), *self._step.release)
         return [(node, new.shard_metadata(index)) for index, node in locations if index in moved_indices and node in up]
 
-    async def _passes_audit(
-        self, new: SegmentRecord, result: AuditResult, moved_indices: set[int], skipped: frozenset[NodeId]
-    ) -> bool:
+    def _required_shards(
+        self, new: SegmentRecord, moved_indices: set[int], skipped: frozenset[NodeId]
+    ) -> set[ShardOnNode]:
         remaining_copies = {
             (node, shard) for node, shard in new.shards_on(self._view.up - skipped) if shard.index in moved_indices
         }
-        required = remaining_copies.union(self._added_shards(new))
-        if not result.agree or not required <= set(result.folded):
+        return remaining_copies.union(self._added_shards(new))
+
+    async def _passes_audit(
+        self, new: SegmentRecord, result: AuditResult, moved_indices: set[int], skipped: frozenset[NodeId]
+    ) -> bool:
+        if not result.agree or not self._required_shards(new, moved_indices, skipped) <= set(result.folded):
             return False
         if self._transfer.agreement_suffices(result.folded):
             return True
-        return await verify_by_decoding(self._context, result.folded) == {}
+        return await verify_by_decoding(self._context, result.folded, patience=self._patience) == {}
 
     def _commit(self, txn: Transaction, passed: Sequence[_Change]) -> list[SegmentRecord]:
         if passed:

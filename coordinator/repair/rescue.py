@@ -10,6 +10,9 @@ Invariants:
 - It is committed only after its audit, and only if the segment has not changed since it was read.
 - A blamed node is left out, as a source and as a target, unless the segment cannot be rescued without it.
 - Rescue goes on while repair is paused, since the data cannot be read without it.
+- A rescue waits out an outage, as `planning/patience.py` allows. Segments are rescued one at a time, but one that has
+  waited for long is set aside, and goes on beside the next.
+- A segment's lock is asked for only if it can be rescued, since that makes a waiting job give way.
 
 A crash before the commit leaves the layout as it was. What was written is on record as unreferenced, and the next
 leader tries again.
@@ -19,6 +22,7 @@ import asyncio
 import math
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
 from cachetools import LRUCache
@@ -41,10 +45,12 @@ from ..model.cluster_view import ClusterView
 from ..model.layout import VACANT, Layout, SegmentRecord
 from ..nodes.audit import audit, verify_by_decoding
 from ..nodes.remote_task import RemoteTask
+from ..planning.patience import Patience
 from .traffic import TrafficTotals
 
 _TICK_SECONDS = 1
 _PAGE_SEGMENTS = 256
+_MOST_SET_ASIDE = 16
 _FAILED_SOURCES_REMEMBERED = 100_000
 
 
@@ -60,9 +66,16 @@ class RescueWorker:
         self._retry_at = math.inf  # when to try the same again; never, unless the last attempt failed
         # Hashes of the sets of shards that did not decode, so that none is read twice in vain.
         self._failed_sources: LRUCache[int, None] = LRUCache(_FAILED_SOURCES_REMEMBERED)
+        self._set_aside: dict[str, asyncio.Task[None]] = {}  # by segment id, until the first attempt after its end
+        self._patiences: dict[str, Patience] = {}  # by segment id; each rescue adds and removes its own
 
     async def run(self) -> None:
-        await run_periodically("rescuing segments", self.rescue_due_segments, _TICK_SECONDS)
+        try:
+            await run_periodically("rescuing segments", self.rescue_due_segments, _TICK_SECONDS)
+        finally:
+            for rescue in self._set_aside.values():
+                rescue.cancel()
+            await asyncio.gather(*self._set_aside.values(), return_exceptions=True)
 
     async def pending(self) -> bool:
         """Whether a rescue is under way, or about to be tried for the first time."""
@@ -70,13 +83,16 @@ class RescueWorker:
         unreadable = await self._catalog.read(lambda snapshot: _unreadable_layouts(snapshot, view))
         if not unreadable or self._catalog.cluster_row.halted:
             return False
-        return self._running.locked() or (self._context.presence.changes, unreadable) != self._last_attempted
+        if self._running.locked() or self._set_aside:
+            return True
+        return (self._context.presence.changes, unreadable) != self._last_attempted
 
     async def rescue_due_segments(self) -> None:
         """Try when nodes or layouts have changed since the last attempt, or when its back-off has passed."""
         async with self._running:
             if self._catalog.cluster_row.halted:
                 return
+            self._collect_set_aside()
             presence_changes = self._context.presence.changes
             view = self._context.cluster_view()
             unreadable = await self._catalog.read(lambda snapshot: _unreadable_layouts(snapshot, view))
@@ -95,6 +111,13 @@ class RescueWorker:
                 raise first_error
             self._retry_at = math.inf
 
+    def _collect_set_aside(self) -> None:
+        """After one of them has ended, well or not, whatever is still unreadable is tried again."""
+        for segment_id in [segment_id for segment_id, rescue in self._set_aside.items() if rescue.done()]:
+            self._last_attempted = None
+            with suppress(PlanariaError):
+                self._set_aside.pop(segment_id).result()
+
     async def _rescue_layout(self, layout: Layout, view: ClusterView) -> PlanariaError | None:
         """Goes on past a segment that fails, and returns the last error."""
         last_error: PlanariaError | None = None
@@ -102,14 +125,30 @@ class RescueWorker:
         while page := await self._catalog.read(partial(_next_segments, layout=layout, after=after)):
             for record, spares in page:
                 try:
-                    with self._context.segment_locks.try_lock([record.segment.id]) as locked:
-                        if not locked:
-                            raise Unavailable("a job is still at work on a segment that it cannot repair")
-                        await self._rescue_segment(record, spares, view)
+                    if record.segment.id not in self._set_aside:
+                        await self._rescue_or_set_aside(record, spares, view)
                 except PlanariaError as error:
                     last_error = error
                 after = record.segment.id
         return last_error
+
+    async def _rescue_or_set_aside(
+        self, record: SegmentRecord, spares: Sequence[UnreferencedShard], view: ClusterView
+    ) -> None:
+        segment_id = record.segment.id
+        rescue = asyncio.create_task(self._rescue_segment(record, spares, view))
+        try:
+            while not rescue.done():
+                patience = self._patiences.get(segment_id)
+                if patience and patience.stands_aside(time.monotonic()) and len(self._set_aside) < _MOST_SET_ASIDE:
+                    self._set_aside[segment_id] = rescue
+                    return
+                await asyncio.wait([rescue], timeout=_TICK_SECONDS)
+        except asyncio.CancelledError:
+            rescue.cancel()
+            await asyncio.gather(rescue, return_exceptions=True)
+            raise
+        rescue.result()
 
     async def _rescue_segment(
         self, record: SegmentRecord, spares: Sequence[UnreferencedShard], view: ClusterView
@@ -144,6 +183,35 @@ class RescueWorker:
         if not targets or distinct_sources < segment.code.k or sources_hash in self._failed_sources:
             return False
 
+        with (
+            self._context.segment_locks.try_lock([segment.id]) as locked,
+            self._context.patient_job("A rescue", is_in_the_way=lambda: False) as patience,
+        ):
+            if not locked:
+                raise Unavailable("a job is still at work on a segment that it cannot repair")
+            self._patiences[segment.id] = patience
+            try:
+                decoded = await self._write_and_commit(record, committed, sources, targets, view, patience)
+            finally:
+                del self._patiences[segment.id]
+        if not decoded:
+            self._failed_sources[sources_hash] = None
+        return decoded
+
+    async def _write_and_commit(
+        self,
+        record: SegmentRecord,
+        committed: list[ShardOnNode],
+        sources: list[ShardOnNode],
+        targets: list[ShardOnNode],
+        view: ClusterView,
+        patience: Patience,
+    ) -> bool:
+        """Returns False if the sources do not decode."""
+
+        def grants() -> list[str]:
+            return [self._context.node_client.grant("read", record.segment.version)]
+
         stamp = await self._catalog.write_as_leader(lambda txn: _record_intent(txn, record, targets))
         sources_by_url = [(view.by_identity[identity].url, shard) for identity, shard in sources]
         target_nodes = {view.by_identity[identity] for identity, _ in targets}
@@ -151,16 +219,17 @@ class RescueWorker:
         moved_bytes = 0
         for node in target_nodes:
             shards = [shard for identity, shard in targets if identity == node.identity]
-            grant = self._context.node_client.grant("read", segment.version)
-            task = RemoteTask(self._context, node, RescueTask(shards, sources_by_url, grant), self._rate, source_nodes)
+            spec = RescueTask(shards, sources_by_url, *grants())
+            task = RemoteTask(
+                self._context, node, spec, self._rate, patience=patience, sources=source_nodes, new_grants=grants
+            )
             await task.start(stamp)
             report = await task.finish()
             moved_bytes += report.moved_bytes
             if report.failed:
-                self._failed_sources[sources_hash] = None
                 return False
 
-        if not await self._passes_audit(committed, targets):
+        if not await self._passes_audit(committed, targets, patience):
             raise Unavailable("rescued shards did not pass their audit")
         if await self._catalog.write_as_leader(lambda txn: _commit(txn, record, targets, view, moved_bytes)):
             names = join_names(node.name for node in target_nodes)
@@ -170,13 +239,14 @@ class RescueWorker:
     def _rate(self) -> float | None:
         return self._catalog.registry.controls.limit_bytes_per_second
 
-    async def _passes_audit(self, committed: list[ShardOnNode], rescued: list[ShardOnNode]) -> bool:
-        (result,) = await audit(self._context, [committed + rescued])
+    async def _passes_audit(self, committed: list[ShardOnNode], rescued: list[ShardOnNode], patience: Patience) -> bool:
+        targets = {node for node, _ in rescued}
+        (result,) = await audit(self._context, [committed + rescued], patience=patience, suffices=targets.issubset)
         if not set(rescued) <= set(result.folded):
             return False
         if result.agree:
             return True
-        wrong = await verify_by_decoding(self._context, result.folded)
+        wrong = await verify_by_decoding(self._context, result.folded, patience=patience)
         return wrong is not None and wrong.keys().isdisjoint(rescued)
 
 

@@ -12,6 +12,8 @@ Invariants:
 - Every newcomer has subscribed before any helper publishes.
 - The round has succeeded once every newcomer has stored its shards, whatever becomes of the helpers afterwards.
 - A round that fails or stalls blames the party at fault, and none that only waited for it.
+- An outage of a node or of the broker only holds the round up, for as long as the job's patience lasts. A broker that
+  refuses connections is given just the time to restart, if there is another to try.
 
 A round that fails, or whose coordinator crashes, commits nothing. The nodes end their tasks once nobody polls them, and
 the next round has a new id, so it shares no topic or shard name with this one.
@@ -31,13 +33,14 @@ from ...protocol.errors import Damaged
 from ...protocol.ids import NodeId
 from ...protocol.messages.node_api import Broadcast, HelperTask, NewcomerTask
 from ...runtime.daemon import run_all
-from ...runtime.text import format_size, pluralize
+from ...runtime.text import format_duration, format_size, pluralize
 from ..catalog.segments import ShardOnNode
 from ..context import Context
 from ..model.cluster_view import ClusterView, NodeView
 from ..model.layout import Layout, SegmentRecord, ShardLocation
 from ..nodes.remote_task import NodeFailed, PartyFailed, Rate, RemoteTask, blame, blame_node
-from ..planning.brokers import BrokerSelector, SiteBroker
+from ..planning.brokers import BrokerSelector, SiteBroker, all_brokers
+from ..planning.patience import Patience
 from ..planning.stalls import RoundStall, RoundWatch
 from .traffic import TrafficTotals, reed_solomon_bytes
 from .transfer import Transfer, TransferProgress
@@ -87,6 +90,7 @@ class RoundTransfer(Transfer):
         self._code = code
         self._brokers = brokers
         self._broker_was_blamed = False  # when it was chosen
+        self._has_other_broker = False  # that was not blamed then
         self._newcomers = [view.by_identity[identity] for identity in dict.fromkeys(node for _, node in targets)]
 
     async def prepare(self) -> None:
@@ -94,7 +98,10 @@ class RoundTransfer(Transfer):
         placer = self._context.placer()
         nodes = self._context.cluster_view().by_identity.values()
         self._broker = self._brokers.choose(placer, nodes, self._newcomers, now)
-        self._broker_was_blamed = self._broker.broker.url in self._context.blames.current(self._view, now)
+        blamed = self._context.blames.current(self._view, now)
+        urls = {broker.url for broker in all_brokers(self._context.settings, placer.topology)}
+        self._broker_was_blamed = self._broker.broker.url in blamed
+        self._has_other_broker = bool(urls - blamed.keys() - {self._broker.broker.url})
 
         lost = tuple(sorted({index for index, _ in self._targets}))
         holders = self._possible_helpers(lost)
@@ -110,13 +117,15 @@ class RoundTransfer(Transfer):
     def new_coefficients(self) -> Mapping[int, bytes]:
         return self._plan.coefficients
 
-    async def run(self, old: Sequence[SegmentRecord], new: Sequence[SegmentRecord], stamp: int) -> None:
+    async def run(
+        self, old: Sequence[SegmentRecord], new: Sequence[SegmentRecord], stamp: int, patience: Patience
+    ) -> None:
         connect_seconds = min(self._context.settings.stall_seconds, _LONGEST_CONNECT_SECONDS)
         broadcast = Broadcast(self._round_id, self._broker.broker, self._betas(), len(self._newcomers), connect_seconds)
-        self._receivers = self._newcomer_tasks(broadcast, new)
-        self._senders = self._helper_tasks(broadcast, old)
+        self._receivers = self._newcomer_tasks(broadcast, new, patience)
+        self._senders = self._helper_tasks(broadcast, old, patience)
         try:
-            await self._broadcast(stamp)
+            await self._broadcast(stamp, patience)
         except NodeFailed as failure:
             if failure.peer_at_fault:  # in a round, a node's only peer is the broker
                 raise self._lost_connection(failure) from None
@@ -190,7 +199,9 @@ class RoundTransfer(Transfer):
         """If every helper sends a whole shard's worth, newcomers can decode each stripe and check its digest."""
         return set(self._betas()) == {self._code.alpha}
 
-    def _newcomer_tasks(self, broadcast: Broadcast, new: Sequence[SegmentRecord]) -> list[RemoteTask]:
+    def _newcomer_tasks(
+        self, broadcast: Broadcast, new: Sequence[SegmentRecord], patience: Patience
+    ) -> list[RemoteTask]:
         helper_coefficients = None
         if self._newcomers_decode():
             helper_coefficients = tuple(
@@ -207,18 +218,18 @@ class RoundTransfer(Transfer):
                 mixes=[self._plan.newcomers[index] for index in indices],
                 helper_coefficients=helper_coefficients,
             )
-            tasks.append(RemoteTask(self._context, newcomer, spec, self._rate))
+            tasks.append(RemoteTask(self._context, newcomer, spec, self._rate, patience=patience))
         return tasks
 
-    def _helper_tasks(self, broadcast: Broadcast, old: Sequence[SegmentRecord]) -> list[RemoteTask]:
+    def _helper_tasks(self, broadcast: Broadcast, old: Sequence[SegmentRecord], patience: Patience) -> list[RemoteTask]:
         tasks = []
         for position, (index, mix) in enumerate(self._plan.helpers.items()):
             spec = HelperTask(broadcast, position, [record.shard_metadata(index) for record in old], mix)
             rate = self._share_of_rate(broadcast.betas[position] / sum(broadcast.betas))
-            tasks.append(RemoteTask(self._context, self.sources[position], spec, rate))
+            tasks.append(RemoteTask(self._context, self.sources[position], spec, rate, patience=patience))
         return tasks
 
-    async def _broadcast(self, stamp: int) -> None:
+    async def _broadcast(self, stamp: int, patience: Patience) -> None:
         async def run_helper(task: RemoteTask) -> None:
             await task.start(stamp)
             await task.finish()
@@ -231,7 +242,8 @@ class RoundTransfer(Transfer):
             while not newcomers.done():
                 if helpers.done():
                     helpers.result()
-                self._check_for_stall(watch)
+                self._check_for_refusal(patience)
+                self._check_for_stall(watch, patience)
                 running = [work for work in (helpers, newcomers) if not work.done()]
                 await asyncio.wait(running, timeout=_WATCH_SECONDS, return_when=asyncio.FIRST_COMPLETED)
             newcomers.result()
@@ -241,10 +253,19 @@ class RoundTransfer(Transfer):
             newcomers.cancel()
             await asyncio.gather(helpers, newcomers, return_exceptions=True)
 
-    def _check_for_stall(self, watch: RoundWatch) -> None:
+    def _check_for_refusal(self, patience: Patience) -> None:
+        limit_seconds = patience.restart_seconds if self._has_other_broker else patience.limit_seconds()
+        for task in (*self._senders, *self._receivers):
+            for outage in task.outages():
+                if outage.refused_seconds >= limit_seconds:
+                    duration = format_duration(outage.refused_seconds)
+                    cause = f"{task.node.name}: the broker at {outage.url} has refused connections for {duration}"
+                    raise NodeFailed(task.node, cause, peer_at_fault=True)
+
+    def _check_for_stall(self, watch: RoundWatch, patience: Patience) -> None:
         helpers = [task.sample() for task in self._senders]
         newcomers = [task.sample() for task in self._receivers]
-        if stall := watch.check(helpers, newcomers, self._rate(), time.monotonic()):
+        if stall := watch.check(helpers, newcomers, self._rate(), time.monotonic(), patience.limit_seconds()):
             raise self._blame_nodes(stall) if stall.nodes else self._blame_broker(stall)
 
     def _blame_nodes(self, stall: RoundStall) -> PartyFailed:

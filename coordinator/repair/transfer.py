@@ -18,6 +18,7 @@ from ..context import Context
 from ..model.cluster_view import ClusterView, NodeView
 from ..model.layout import Layout, SegmentRecord, ShardLocation
 from ..nodes.remote_task import Rate, RemoteTask
+from ..planning.patience import Patience
 from .traffic import TrafficTotals
 
 
@@ -66,7 +67,9 @@ class Transfer(ABC):
         """By index, those of the shards that will differ from the ones that they replace."""
 
     @abstractmethod
-    async def run(self, old: Sequence[SegmentRecord], new: Sequence[SegmentRecord], stamp: int) -> None:
+    async def run(
+        self, old: Sequence[SegmentRecord], new: Sequence[SegmentRecord], stamp: int, patience: Patience
+    ) -> None:
         """Have the targets store their shards. `old` and `new` are each segment's record before and after the job."""
 
     @abstractmethod
@@ -132,17 +135,22 @@ class CopyTransfer(Transfer):
     def new_coefficients(self) -> Mapping[int, bytes]:
         return {}
 
-    async def run(self, old: Sequence[SegmentRecord], new: Sequence[SegmentRecord], stamp: int) -> None:
-        grants = [self._context.node_client.grant("read", record.segment.version) for record in old]
+    async def run(
+        self, old: Sequence[SegmentRecord], new: Sequence[SegmentRecord], stamp: int, patience: Patience
+    ) -> None:
+        def grants() -> list[str]:
+            return [self._context.node_client.grant("read", record.segment.version) for record in old]
+
         for index, identity in self._targets:
             target = self._view.by_identity[identity]
             source = self._nearest_holder(index, target)
             if not source:
                 raise Unavailable(f"no node that is up holds shard {index}")
-            spec = CopyTask([record.shard_metadata(index) for record in old], grants, source.url)
+            spec = CopyTask([record.shard_metadata(index) for record in old], grants(), source.url)
             self.sources.append(source)
             rate = self._share_of_rate(1 / len(self._targets))
-            self._receivers.append(RemoteTask(self._context, target, spec, rate, sources=[source]))
+            task = RemoteTask(self._context, target, spec, rate, patience=patience, sources=[source], new_grants=grants)
+            self._receivers.append(task)
         await run_all(*(task.start(stamp) for task in self._receivers))
         await run_all(*(task.finish() for task in self._receivers))
 

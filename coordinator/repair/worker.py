@@ -84,10 +84,11 @@ class RepairWorker:
         return self._scheduler.lost_since
 
     def blockers(self) -> list[str]:
-        """What holds repair up, and the parties that it avoids because they stalled."""
+        """What holds repair and rescue up, and the parties that it avoids because they stalled."""
         blames = self._context.blames.current(self._context.cluster_view(), time.monotonic())
         stalls = sorted({blame.cause for blame in blames.values() if blame.stalled})
-        return [*self._scheduler.blockers(), *(f"Repair avoids a party that has stalled: {cause}." for cause in stalls)]
+        avoided = [f"Repair avoids a party that has stalled: {cause}." for cause in stalls]
+        return [*self._context.outage_notes(), *self._scheduler.blockers(), *avoided]
 
     def running_jobs(self) -> list[JobStatus]:
         """Those that move data. A job has no sources before it has been planned, or if it only releases copies."""
@@ -146,7 +147,14 @@ class RepairWorker:
             operator_waits=self._scheduler.operator_waits,
         )
         controls = self._catalog.registry.controls
-        decisions = self._scheduler.schedule(queue, controls, view, time.monotonic(), puts_awaited=state.puts_awaited)
+        decisions = self._scheduler.schedule(
+            queue,
+            controls,
+            view,
+            time.monotonic(),
+            puts_awaited=state.puts_awaited,
+            standing_aside=self._standing_aside(),
+        )
         self._apply(decisions, view)
         rebalance_stamp = state.registry.controls.moving_since
         if rebalance_stamp is None:
@@ -171,7 +179,11 @@ class RepairWorker:
             self._tasks[usage.layout] = asyncio.create_task(self._run_job(usage.layout, step, view))
 
     def _rate(self) -> float | None:
-        return job_rate(self._catalog.registry.controls, len(self._jobs))
+        controls = self._catalog.registry.controls
+        return job_rate(controls, len(self._jobs) - len(self._standing_aside()))
+
+    def _standing_aside(self) -> list[Layout]:
+        return [layout for layout, job in self._jobs.items() if job.stands_aside()]
 
     async def _run_job(self, layout: Layout, step: Step, view: ClusterView) -> None:
         batch = None
@@ -214,8 +226,13 @@ class RepairWorker:
             avoided = self._context.blamed_nodes() | {
                 node.identity for node in view.by_identity.values() if node.name in suspects
             }
-            self._jobs[layout] = RepairJob(self._context, view, records, step, self._rate, self._brokers, avoided)
-            return await self._jobs[layout].run()
+            job = RepairJob(self._context, view, records, step, self._rate, self._brokers, avoided)
+            self._jobs[layout] = job
+            committed = await job.run()
+        if step.regenerate and job.new_layout and any(view.state(node) == "lost" for node in job.new_layout.holders()):
+            async with self._ticking:  # a queue that is being planned would overwrite it
+                self._scheduler.keep_due(job.new_layout)
+        return committed
 
     def _failure_of(self, error: Exception, step: Step, batch: Batch | None) -> Failure:
         job = "A round" if step.regenerate else "A copy"

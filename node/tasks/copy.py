@@ -8,9 +8,10 @@ from itertools import groupby
 from ...protocol.errors import Damaged, NotFound
 from ...protocol.formats.frames import Geometry
 from ...protocol.messages.node_api import CopyTask
-from ...protocol.transport.shard_download import CutOff, Downloads, ShardStream
+from ...protocol.transport.shard_download import CutOff
 from ...runtime.daemon import run_all
 from ..storage.shard_writer import ShardWriter
+from .sources import Sources, SourceStream
 from .task import Task
 
 _SMALL_AT_ONCE = 64
@@ -18,7 +19,8 @@ _SMALL_AT_ONCE = 64
 
 async def copy_shards(task: Task, spec: CopyTask) -> None:
     task.ready.set()
-    downloads = Downloads(task.context.http)
+    task.grants = spec.grants
+    sources = Sources(task)
     geometries = [Geometry(shard.segment.code, shard.segment.size) for shard in spec.shards]
     staging_lock = asyncio.Lock()  # `Task.add_staged` is for one thread at a time
 
@@ -26,9 +28,9 @@ async def copy_shards(task: Task, spec: CopyTask) -> None:
         shard = spec.shards[position]
         geometry = geometries[position]
         writer = task.context.store.stage()
-        stream = ShardStream(downloads, spec.source, spec.grants[position], shard.name, geometry)
+        stream = SourceStream(sources, spec.source, position, shard.name, geometry)
         try:
-            if error := await _download(task, spec.source, stream, geometry, writer):
+            if error := await _download(task, stream, geometry, writer):
                 task.report.failed[position] = error
                 writer.discard()
                 return
@@ -45,7 +47,7 @@ async def copy_shards(task: Task, spec: CopyTask) -> None:
             await run_all(*map(copy, positions))
         await task.write_disk(task.commit_staged)
     finally:
-        downloads.close()
+        sources.close()
 
 
 def _concurrent_groups(geometries: Sequence[Geometry]) -> Iterator[list[int]]:
@@ -57,14 +59,12 @@ def _concurrent_groups(geometries: Sequence[Geometry]) -> Iterator[list[int]]:
             yield positions[start : start + at_once]
 
 
-async def _download(
-    task: Task, source: str, stream: ShardStream, geometry: Geometry, writer: ShardWriter
-) -> str | None:
+async def _download(task: Task, stream: SourceStream, geometry: Geometry, writer: ShardWriter) -> str | None:
     """Returns what is wrong with the source's shard, if anything. A failure of this node's own disk is raised."""
     for stripe in range(geometry.stripes):
         await task.throttle(geometry.block_bytes(stripe))
         try:
-            frame = await task.download(source, stream, stripe)
+            frame = await stream.read(stripe)
         except (Damaged, NotFound, CutOff) as error:
             return str(error)
         task.report.moved_bytes += len(frame.head) + len(frame.block)

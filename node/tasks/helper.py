@@ -23,8 +23,6 @@ import time
 from collections.abc import Callable, Iterator
 from itertools import islice
 
-import aiomqtt
-
 from ...codec.coding import mixer
 from ...protocol.errors import Damaged, NotFound
 from ...protocol.formats.frames import Buffer, Geometry
@@ -41,7 +39,7 @@ from ...protocol.transport.broadcast import (
 )
 from ...runtime.backoff import Backoff
 from ..storage.shard_reader import read_frames
-from .round_channel import STRIPE_BAD, STRIPE_GOOD, open_channel, run_while_receiving
+from .round_channel import STRIPE_BAD, STRIPE_GOOD, Channel
 from .task import Task
 
 _FIRST_PROBE_SECONDS = 0.25
@@ -50,11 +48,10 @@ _FIRST_PROBE_SECONDS = 0.25
 async def broadcast(task: Task, spec: HelperTask) -> None:
     cluster = task.context.settings.cluster
     round_id = spec.broadcast.round
-    async with open_channel(task, spec.broadcast, mqtt.control_topic(cluster, round_id), qos=1) as client:
-        window = Window(spec.position, spec.broadcast.newcomers)
-        sender = _Sender(task, client, mqtt.data_topic(cluster, round_id), window)
-        chunks = _cut_into_chunks(_stream(task, spec))
-        await run_while_receiving(client, sender.on_acks, sender.send(chunks))
+    channel = Channel(task, spec.broadcast, mqtt.control_topic(cluster, round_id), qos=1)
+    window = Window(spec.position, spec.broadcast.newcomers)
+    sender = _Sender(task, channel, mqtt.data_topic(cluster, round_id), window)
+    await channel.run(sender.on_acks, lambda: sender.send(_cut_into_chunks(_stream(task, spec))))
 
 
 def _stream(task: Task, spec: HelperTask) -> Iterator[Buffer]:
@@ -95,9 +92,9 @@ def _cut_into_chunks(pieces: Iterator[Buffer]) -> Iterator[bytes]:
 class _Sender:
     """Does the I/O and the waiting for a `Window`, which decides what to send."""
 
-    def __init__(self, task: Task, client: aiomqtt.Client, data_topic: str, window: Window) -> None:
+    def __init__(self, task: Task, channel: Channel, data_topic: str, window: Window) -> None:
         self._task = task
-        self._client = client
+        self._channel = channel
         self._data_topic = data_topic
         self._window = window
         self._sizer = ChunkSizer()
@@ -147,4 +144,4 @@ class _Sender:
     async def _publish(self, transmission: Transmission) -> None:
         message = transmission.encode()
         self._task.report.moved_bytes += len(message)
-        await self._client.publish(self._data_topic, message)
+        await self._channel.publish(self._data_topic, message)

@@ -26,8 +26,6 @@ that were already committed. The coordinator puts shards in a layout only after 
 import asyncio
 from collections.abc import Generator
 
-import aiomqtt
-
 from ...codec.coding import decoder, mixer
 from ...protocol.formats.frames import DIGEST_BYTES, Buffer, Geometry, seal, stripe_digest
 from ...protocol.formats.records import ShardMetadata
@@ -36,7 +34,7 @@ from ...protocol.transport import mqtt
 from ...protocol.transport.broadcast import CHUNK_BYTES, STEP_CHUNKS, ReorderBuffer, Transmission, encode_acks
 from ...protocol.transport.buffers import ReceiveBuffer
 from ..threads import Cleanup
-from .round_channel import STRIPE_GOOD, open_channel, run_while_receiving
+from .round_channel import STRIPE_GOOD, Channel
 from .task import Task
 
 AwaitedHelper = int  # the position of the helper whose stream has run out
@@ -48,9 +46,9 @@ _READ_AHEAD_BYTES = STEP_CHUNKS * CHUNK_BYTES
 async def regenerate(task: Task, spec: NewcomerTask) -> None:
     cluster = task.context.settings.cluster
     round_id = spec.broadcast.round
-    async with open_channel(task, spec.broadcast, mqtt.data_topic(cluster, round_id), qos=0) as client:
-        receiver = _Receiver(task, spec, client, mqtt.control_topic(cluster, round_id))
-        await run_while_receiving(client, receiver.on_transmission, receiver.feed(_Regenerator(task, spec)))
+    channel = Channel(task, spec.broadcast, mqtt.data_topic(cluster, round_id), qos=0)
+    receiver = _Receiver(task, spec, channel, mqtt.control_topic(cluster, round_id))
+    await channel.run(receiver.on_transmission, lambda: receiver.feed(_Regenerator(task, spec)))
 
 
 class _Regenerator:
@@ -131,9 +129,9 @@ class _Regenerator:
 class _Receiver:
     """Does the I/O and the waiting for one `ReorderBuffer` for each helper."""
 
-    def __init__(self, task: Task, spec: NewcomerTask, client: aiomqtt.Client, control_topic: str) -> None:
+    def __init__(self, task: Task, spec: NewcomerTask, channel: Channel, control_topic: str) -> None:
         self._task = task
-        self._client = client
+        self._channel = channel
         self._control_topic = control_topic
         self._buffers = [ReorderBuffer(helper, spec.position) for helper in range(len(spec.broadcast.betas))]
         self._arrived = asyncio.Event()  # `on_transmission` sets this, and `_next_chunk` clears it.
@@ -205,4 +203,4 @@ class _Receiver:
 
     async def _publish_acks(self) -> None:
         acks = [buffer.ack() for buffer in self._buffers]
-        await self._client.publish(self._control_topic, encode_acks(acks), qos=1)
+        await self._channel.publish(self._control_topic, encode_acks(acks), qos=1)

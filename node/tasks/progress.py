@@ -6,7 +6,7 @@ records anything meanwhile.
 
 from collections import Counter
 
-from ...protocol.messages.node_api import TaskProgress
+from ...protocol.messages.node_api import Outage, TaskProgress
 
 _QUEUE_SECONDS = 120  # Work may wait this long for a thread. The node notices by itself if all threads hang.
 _SLOWEST_SYNC_BYTES_PER_SECOND = 1 << 20
@@ -18,6 +18,9 @@ class ProgressMeter:
         self.heard = Counter[int]()  # A newcomer counts each helper's messages here.
         self.chunk_bytes = 0  # A helper keeps the size of its largest unacknowledged chunk here.
         self.failed_source: str | None = None  # The URL of the node whose silence ended the task.
+        self.reconnects = 0  # A round's channel counts its connections after the first here.
+        self._out_since: dict[str, float] = {}  # By URL, when each peer that is out of reach last served the task.
+        self._refusing_since: dict[str, float] = {}  # Of those, the ones that have refused every attempt since then.
         self._steps = 0
         self._disk_due_at: float | None = None  # From then on, the disk keeps the task waiting. None without disk work.
 
@@ -41,6 +44,21 @@ class ProgressMeter:
         self._steps += 1
         self._disk_due_at = None
 
+    def begin_outage(self, url: str, since: float) -> None:
+        """An outage that is already under way keeps its beginning."""
+        self._out_since.setdefault(url, since)
+
+    def record_attempt(self, url: str, now: float, *, refused: bool) -> None:
+        """An attempt to connect has failed during an outage."""
+        if refused:
+            self._refusing_since.setdefault(url, now)
+        else:
+            self._refusing_since.pop(url, None)
+
+    def end_outage(self, url: str) -> None:
+        self._out_since.pop(url, None)
+        self._refusing_since.pop(url, None)
+
     def read(self, now: float) -> TaskProgress:
         due_at = self._disk_due_at
         return TaskProgress(
@@ -49,4 +67,9 @@ class ProgressMeter:
             heard=dict(self.heard),
             chunk_bytes=self.chunk_bytes,
             failed_source=self.failed_source,
+            outages=tuple(
+                Outage(url, now - since, now - self._refusing_since.get(url, now))
+                for url, since in self._out_since.items()
+            ),
+            reconnects=self.reconnects,
         )

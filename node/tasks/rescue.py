@@ -10,19 +10,21 @@ from ...protocol.errors import Damaged, NotFound, Unavailable
 from ...protocol.formats.frames import Frame, Geometry, seal, stripe_digest
 from ...protocol.formats.stripes import Offer, blocks_of, recover
 from ...protocol.messages.node_api import RescueTask
-from ...protocol.transport.shard_download import CutOff, Downloads, ShardStream
+from ...protocol.transport.shard_download import CutOff
 from ...runtime.daemon import run_all
+from .sources import Sources, SourceStream
 from .task import Task
 
-_POSITION = 0  # A rescue covers one segment, so its report has one position.
+_POSITION = 0  # A rescue covers one segment, so it has one grant, and its report has one position.
 
 
 async def rescue(task: Task, spec: RescueTask) -> None:
     task.ready.set()
     segment = spec.shards[0].segment
-    downloads = Downloads(task.context.http)
+    task.grants = [spec.grant]
+    sources = Sources(task)
     geometry = Geometry(segment.code, segment.size)
-    streams = [ShardStream(downloads, url, spec.grant, source.name, geometry) for url, source in spec.sources]
+    streams = [SourceStream(sources, url, _POSITION, source.name, geometry) for url, source in spec.sources]
     writers = [task.context.store.stage() for _ in spec.shards]
 
     async def read_stripe(stripe: int) -> list[Offer]:
@@ -30,9 +32,8 @@ async def rescue(task: Task, spec: RescueTask) -> None:
         frames: dict[int, Frame] = {}
 
         async def read(position: int) -> None:
-            url, _ = spec.sources[position]
             with suppress(Damaged, NotFound, CutOff):
-                frames[position] = await task.download(url, streams[position], stripe)
+                frames[position] = await streams[position].read(stripe)
 
         await run_all(*map(read, range(len(streams))))
         return [(source.coefficients, frames[at]) for at, (_, source) in enumerate(spec.sources) if at in frames]
@@ -70,4 +71,4 @@ async def rescue(task: Task, spec: RescueTask) -> None:
             writer.discard()
         for stream in streams:
             stream.close()
-        downloads.close()
+        sources.close()

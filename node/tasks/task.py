@@ -7,10 +7,8 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from ...protocol.errors import Damaged, Unavailable, Unreachable
-from ...protocol.formats.frames import Frame
 from ...protocol.formats.records import ShardMetadata, ShardName
 from ...protocol.messages.node_api import TaskReport
-from ...protocol.transport.shard_download import CutOff, ShardStream
 from ..context import Context
 from ..storage.shard_writer import ShardWriter
 from ..storage.store import PendingShard
@@ -39,6 +37,10 @@ class Task:
         self.progress = ProgressMeter()
         self.ready = asyncio.Event()  # The work sets this once other nodes may start sending to it.
         self.bytes_per_second = bytes_per_second  # None is no limit. Every poll sets it.
+        self.hold_seconds = 0.0  # As in `StartTask`. The runner sets it.
+        self.grants: Sequence[str] = ()  # To read from other nodes. The work sets them, and a poll may replace them.
+        self.unpaused = asyncio.Event()  # The runner clears this while no polls come.
+        self.unpaused.set()
         self._stamp = stamp  # The job's stamp, which the store compares with fences.
         self._throttled_until = time.monotonic()  # When the rate will have allowed all bytes so far.
         self._staged: list[_StagedShard] = []  # Finished and not yet committed. One thread at a time changes this.
@@ -47,7 +49,8 @@ class Task:
         self._ended = False  # A thread that hung on the disk may still hand over shards after `end`.
 
     async def throttle(self, size_bytes: int) -> None:
-        """Wait until the rate limit, which may change meanwhile, allows so many more bytes."""
+        """Wait until the rate limit, which may change meanwhile, allows so many more bytes, and any pause has ended."""
+        await self.unpaused.wait()
         remaining_bytes = float(size_bytes)
         self._throttled_until = max(self._throttled_until, time.monotonic() - _BURST_SECONDS)
         while remaining_bytes > 0 and self.bytes_per_second:
@@ -82,16 +85,6 @@ class Task:
         self._reading = metadata.name
         self.disk_step()
         return source
-
-    async def download(self, url: str, stream: ShardStream, stripe: int) -> Frame:
-        """One frame from the node at this URL, which is named in the report if it does not serve."""
-        try:
-            return await stream.read(stripe)
-        except CutOff:  # the node serves, but cannot read this block
-            raise
-        except Unreachable:
-            self.progress.failed_source = url
-            raise
 
     def finish_shard(self, writer: ShardWriter, metadata: ShardMetadata) -> ShardWriter:
         """Complete and sync a staged shard. Blocks."""

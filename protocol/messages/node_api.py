@@ -201,6 +201,8 @@ class StartTask(Struct, frozen=True):
     stamp: int  # of the job; the shards that the task writes are recorded as written at it
     spec: TaskSpec = field(name="order")
     bytes_per_second: float | None  # a rate limit
+    # How long the node keeps the task without a poll. Above 0, the task also waits out any outage of a peer.
+    hold_seconds: Annotated[float, Meta(ge=0)] = 0
 
 
 class PollTask(Struct, frozen=True):
@@ -209,6 +211,16 @@ class PollTask(Struct, frozen=True):
     task: Id
     bytes_per_second: Annotated[float, Meta(gt=0)] | None  # the rate limit from now on
     cancel: bool = False
+    hold_seconds: Annotated[float, Meta(ge=0)] = 0  # from now on
+    grants: list[str] = []  # if any, they replace those of a copy or a rescue, which would expire
+
+
+class Outage(Struct, frozen=True):
+    """A source or a broker that a task cannot reach, and keeps trying."""
+
+    url: str
+    seconds: float  # since it last served the task
+    refused_seconds: float = 0  # for how long a broker has refused every connection
 
 
 class TaskProgress(Struct, frozen=True):
@@ -219,6 +231,8 @@ class TaskProgress(Struct, frozen=True):
     heard: dict[int, int] = {}  # by helper's position, how many messages a newcomer has received, probes included
     chunk_bytes: int = 0  # the size of a helper's largest unacknowledged chunk
     failed_source: str | None = None  # the URL of the node whose failure ended a copy or a rescue
+    outages: tuple[Outage, ...] = ()
+    reconnects: int = 0  # how often the task has replaced its connection to the round's broker
 
 
 class TaskReport(Struct):

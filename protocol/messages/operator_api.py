@@ -86,6 +86,7 @@ class JobStatus(Struct):
     broker: str | None = None  # a round's
     auditing: bool = False  # the transfer has ended, and the new shards are being audited
     delivered_bytes: int = 0  # by the broker to the newcomers, so far
+    waiting_for: list[str] = []  # the nodes, by name, and the broker, by URL, that an outage keeps from the job
 
 
 class RepairStatus(Traffic):

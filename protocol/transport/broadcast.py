@@ -22,8 +22,9 @@ Invariants:
 - Chunks start small, and grow only while they are acknowledged promptly. So even on a slow link one arrives every few
   seconds, which is how the coordinator tells that link from a stall.
 
-A failure leaves nothing, since all of this is in memory and a stream is never resumed. If a helper or a newcomer stops,
-the others stall until their tasks are cancelled, and the coordinator plans a new round.
+None of this depends on a connection. To either side, an outage is a run of dropped messages, and the stream goes on
+with the first probe after it. A crash leaves nothing, since all of this is in memory. The others then stall until
+their tasks are cancelled, and the coordinator plans a new round.
 """
 
 import struct

@@ -2,7 +2,8 @@
 
 Invariants:
 - Connecting has a timeout, and so has the TLS handshake on the thread where paho-mqtt runs it.
-- However a connection ends, and even if its opening was given up half-way, its socket is closed.
+- However a connection ends, and even if its opening was given up half-way, its socket is closed, and no
+  publication waits for it any longer.
 - A broker that limits the keep-alive is asked for a shorter one. MQTT 3.1.1 gives it no way to name its limit, so
   recent releases of Mosquitto refuse the connection with "identifier rejected".
 """
@@ -10,6 +11,8 @@ Invariants:
 import asyncio
 import logging
 import socket
+import struct
+import sys
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import Any, Literal
@@ -23,6 +26,7 @@ from ..errors import Unreachable
 from ..ids import NodeId, new_id
 from ..messages.node_api import Broker
 from ..security.tls import client_context
+from .silence import Traffic
 
 PORTS = {"mqtt": 1883, "mqtts": 8883}
 
@@ -32,6 +36,8 @@ _SHORTER_KEEPALIVES_SECONDS = (600, 60, 30, 10, 5, 2)
 _TIMEOUT_SECONDS = 10  # for each step of connecting, and for the broker's response to a request
 _DISCONNECT_SECONDS = 2
 _LONGEST_PING_SECONDS = 30  # also keeps the connection at a broker that shortens the keep-alive without a word
+_TCP_INFO = struct.Struct("120xQQ")  # Linux's, as far as tcpi_bytes_acked and tcpi_bytes_received
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)  # for SO_LINGER
 
 # By URL, the longest keep-alive that is worth asking of a broker that has refused one.
 _keepalive_limits: TTLCache[str, int] = TTLCache(maxsize=1024, ttl=3600)
@@ -57,10 +63,26 @@ def control_topic(cluster: str, round_id: str) -> str:
     return f"planaria/v1/{cluster}/round/{round_id}/control"
 
 
-class _Client(aiomqtt.Client):
+def new_identifier() -> str:
+    return new_id()[:23]  # the longest that every broker must accept
+
+
+class BrokerRefused(Unreachable):
+    """Nothing listens at the broker's address, or the broker turns the client away. No outage of a link explains it."""
+
+
+class Client(aiomqtt.Client):
     awaits_pings = True  # whether a ping that goes unanswered for the keep-alive ends the connection
+    _reads = 0  # how often the socket has had something to read
 
     async def open(self) -> None:
+        read = self._client.loop_read
+
+        def counted_read(max_packets: int = 1) -> Any:
+            self._reads += 1
+            return read(max_packets)
+
+        self._client.loop_read = counted_read  # type: ignore[method-assign]
         self._client.connect_timeout = self.timeout
         # A cancellation cannot stop the thread that connects, so the socket is closed once that has ended.
         opening = asyncio.ensure_future(self.__aenter__())
@@ -73,11 +95,38 @@ class _Client(aiomqtt.Client):
     async def close(self) -> None:
         """Disconnect in good order if the broker still reads, which keeps it from publishing the Last Will."""
         self.timeout = _DISCONNECT_SECONDS
+        for publication in self._pending_publishes.values():
+            publication.set()
         try:
             with suppress(aiomqtt.MqttError, OSError):
                 await self.__aexit__(None, None, None)
         finally:
             self._close_socket()
+
+    def abort(self) -> None:
+        """Close at once, and discard what is unsent, which would otherwise still cross the link after an outage."""
+        if isinstance(sock := self._client.socket(), socket.socket):
+            with suppress(OSError):
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+        self._close_socket()
+        if not self._disconnected.done():
+            self._disconnected.set_result(None)
+
+    def require_connected(self) -> None:
+        if self._disconnected.done():
+            raise aiomqtt.MqttError("the connection broke")
+
+    def ping(self) -> None:
+        self._client._send_pingreq()
+
+    def traffic(self) -> Traffic:
+        """Only Linux counts the bytes. Elsewhere, each read that paho-mqtt makes stands for one."""
+        if sys.platform == "linux" and isinstance(sock := self._client.socket(), socket.socket):
+            with suppress(OSError, struct.error):
+                info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+                taken_bytes, received_bytes = _TCP_INFO.unpack(info)
+                return Traffic(received_bytes, taken_bytes)
+        return Traffic(self._reads, 0)
 
     def _abandon(self, opening: "asyncio.Future[Any]") -> None:
         if not opening.cancelled():
@@ -98,7 +147,7 @@ class _Client(aiomqtt.Client):
         while self._client.socket():
             await asyncio.sleep(min(self._keepalive / 3, _LONGEST_PING_SECONDS))
             if self._client.is_connected() and not self._client.want_write():  # any other packet serves as well
-                self._client._send_pingreq()
+                self.ping()
 
     def _on_disconnect(self, *arguments: Any, **options: Any) -> None:
         """aiomqtt's version raises if the wait for the connection was cancelled, when there is no caller to notify."""
@@ -130,21 +179,23 @@ async def connected(
     keepalive_seconds: int,
     will_topic: str | None = None,
     awaits_pings: bool = True,
-) -> AsyncIterator[aiomqtt.Client]:
+    identifier: str | None = None,
+) -> AsyncIterator[Client]:
     """One connection. It does not reconnect: when it breaks, the context raises Unreachable.
 
     Without `awaits_pings`, pings only keep the broker from hanging up. That is for bulk data, behind which a response
     may wait for longer than the keep-alive. The caller must then notice by itself if the broker falls silent.
+    The broker closes any earlier connection that has the same `identifier`.
     """
     url = urlsplit(broker.url)
 
-    def new_client(keepalive_seconds: int) -> _Client:
-        client = _Client(
+    def new_client(keepalive_seconds: int) -> Client:
+        client = Client(
             url.hostname or "",
             url.port or PORTS[url.scheme],
             username=broker.username,
             password=broker.password,
-            identifier=new_id()[:23],  # the longest that every broker must accept
+            identifier=identifier or new_identifier(),
             protocol=aiomqtt.ProtocolVersion.V311,
             will=aiomqtt.Will(will_topic, b"") if will_topic else None,
             tls_context=client_context(ca_file) if url.scheme == "mqtts" else None,
@@ -163,10 +214,12 @@ async def connected(
         finally:
             await client.close()
     except aiomqtt.MqttError as error:
-        raise Unreachable(f"the broker at {broker.url} does not serve: {error}") from None
+        refused = isinstance(error, MqttConnectError) or isinstance(error.__context__, ConnectionRefusedError)
+        kind = BrokerRefused if refused else Unreachable
+        raise kind(f"the broker at {broker.url} does not serve: {error}") from None
 
 
-async def _open(new_client: Callable[[int], _Client], url: str, wanted_seconds: int) -> _Client:
+async def _open(new_client: Callable[[int], Client], url: str, wanted_seconds: int) -> Client:
     """Connect with the longest keep-alive that the broker accepts, up to the wanted one."""
     keepalive_seconds = min(wanted_seconds, _keepalive_limits.get(url, wanted_seconds))
     while True:

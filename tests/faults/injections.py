@@ -1,5 +1,6 @@
 """Faults and probes that a test can install in a daemon's process, before the daemon starts."""
 
+import asyncio
 import errno
 import json
 import os
@@ -11,10 +12,13 @@ from unittest import mock
 from aiohttp import web
 from msgspec import structs
 from planaria.codec.algebra import TOWER
+from planaria.coordinator.repair.job import RepairJob
 from planaria.node import membership
 from planaria.node.context import Context as NodeContext
 from planaria.node.storage import notices
+from planaria.node.tasks import sources
 from planaria.protocol.errors import Damaged
+from planaria.protocol.transport import shard_download
 
 
 def clock_from(path):
@@ -39,6 +43,24 @@ def singular_draws(count):
         return draw(algebra, rng, 1) * entries if rng.drawn <= count else draw(algebra, rng, entries)
 
     type(TOWER).draw = singular_at_first
+
+
+def source_timeouts(seconds):
+    """A download, and the request for a source's health after it, take so long to time out."""
+    shard_download.SILENCE_SECONDS = seconds
+    sources._HEALTH_SECONDS = seconds
+
+
+def audits_held_while(path):
+    """While this file exists, no job begins its audit."""
+    audit = RepairJob._audit
+
+    async def held_audit(*arguments):
+        while os.path.exists(path):
+            await asyncio.sleep(0.05)
+        return await audit(*arguments)
+
+    RepairJob._audit = held_audit
 
 
 def record_routes(path):

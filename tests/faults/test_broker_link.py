@@ -96,7 +96,7 @@ def test_a_socket_that_closes_before_it_is_watched_is_left_alone():
     async def errors():
         raised = []
         asyncio.get_running_loop().set_exception_handler(lambda _, context: raised.append(context))
-        paho = mqtt._Client("127.0.0.1")._client
+        paho = mqtt.Client("127.0.0.1")._client
         with socket.socket() as sock:
             paho.on_socket_register_write(paho, None, sock)
         await asyncio.sleep(0)
@@ -107,7 +107,7 @@ def test_a_socket_that_closes_before_it_is_watched_is_left_alone():
 
 def test_a_broker_may_hang_up_after_the_wait_for_it_was_given_up():
     async def hang_up():
-        client = mqtt._Client("127.0.0.1")
+        client = mqtt.Client("127.0.0.1")
         client._connected.cancel()
         client._client.on_disconnect(client._client, None, None, 7, None)
         return client._disconnected.done()

@@ -88,6 +88,15 @@ class Network:
         """Drop all packets to and from the site, with no error for the sender."""
         return self._dropping("router", "forward", f'iifname "{site}"', f'oifname "{site}"')
 
+    @contextmanager
+    def link_down(self, site):
+        """Take the site's link down, so that senders on both sides are told that there is no route."""
+        self._configure("router", f"link set {site} down")
+        try:
+            yield
+        finally:
+            self._configure("router", f"link set {site} up")
+
     def port_blocked(self, host, port):
         return self._dropping(host, "input", f"tcp dport {port}")
 

@@ -63,6 +63,18 @@ def test_four_jobs_start_in_the_order_of_the_queue():
     assert started(scheduler, steps[2:]) == [4]
 
 
+def test_a_job_that_stands_aside_leaves_its_turn_to_another_up_to_a_limit():
+    scheduler = RepairScheduler()
+    queue = RepairQueue([due(number) for number in range(30)])
+    waiting = []
+    counts = []
+    for _ in range(5):
+        starting = scheduler.schedule(queue, REPAIRING, VIEW, 0, standing_aside=waiting).start
+        waiting += [step.usage.layout for step in starting]
+        counts.append(len(starting))
+    assert counts == [4, 4, 4, 4, 0]
+
+
 def test_a_rate_limit_allows_one_job_and_small_batches():
     assert started(RepairScheduler(), [due(0), due(1)], controls=LIMITED) == [0]
     assert (batch_bytes(LIMITED), batch_bytes(REPAIRING)) == (20_000, 256 * MIB)

@@ -17,3 +17,13 @@ def test_a_job_that_fails_releases_its_segments():
     with pytest.raises(RuntimeError), locks.try_lock(["a"]):
         raise RuntimeError
     assert not locks.is_locked("a")
+
+
+def test_a_holder_learns_that_another_job_has_asked_for_its_segment():
+    locks = SegmentLocks()
+    with locks.try_lock(["a", "b"]):
+        assert not locks.any_wanted("ab")
+        with locks.try_lock(["b", "c"]):
+            pass
+        assert [locks.any_wanted(segment) for segment in "abc"] == [False, True, False]
+    assert not locks.any_wanted("abc")

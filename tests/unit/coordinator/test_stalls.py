@@ -50,6 +50,7 @@ class Round:
         self.hung = set()  # helpers that send no probes
         self.chunk_seconds = 1
         self.rate = None
+        self.outage_seconds = 0
         self.now = 0
         self._watch = RoundWatch("mqtt://broker", STALL_SECONDS, 0)
         assert self.run(self.rng.randint(1, 20)) is None
@@ -63,7 +64,7 @@ class Round:
             if not self.stuck and self.now % self.chunk_seconds == 0:
                 self._publish(self.rng.randrange(len(self.helpers)), CHUNK_BYTES)
             samples = [[party.sample(self.now) for party in role] for role in (self.helpers, self.newcomers)]
-            if stall := self._watch.check(*samples, self.rate, self.now):
+            if stall := self._watch.check(*samples, self.rate, self.now, self.outage_seconds):
                 return stall
         return None
 
@@ -127,6 +128,35 @@ def test_a_node_that_is_cut_off_from_the_broker_is_blamed_alone(seed, role):
     round.stuck = True
     stall = round.run(STALL_SECONDS + 1)
     assert stall.nodes == {victim.name} and victim.name in stall.cause
+
+
+@pytest.mark.parametrize("sign", [None, "an outage", "a new connection", "a late report"])
+def test_a_round_stands_still_for_longer_only_after_a_sign_of_an_outage(sign):
+    round = Round(0)
+    round.outage_seconds = 200
+    round.delivers = False
+    victim = round.helpers[0]
+    if sign == "an outage":
+        victim.meter.begin_outage("mqtt://broker", round.now)
+    elif sign == "a new connection":
+        victim.meter.reconnects += 1
+    elif sign == "a late report":
+        victim.answers_until = round.now
+    assert round.run(20) is None
+    victim.meter.end_outage("mqtt://broker")
+    victim.answers_until = float("inf")
+    assert (round.run(179) is None) == bool(sign)
+    assert round.run(2)
+
+
+@pytest.mark.parametrize("role", ["helpers", "newcomers"])
+def test_a_node_that_passes_only_probes_and_keeps_reconnecting_is_blamed_alone(role):
+    round = Round(0)
+    round.stuck = True
+    victim = getattr(round, role)[0]
+    assert round.run(15) is None
+    victim.meter.reconnects += 1
+    assert round.run(STALL_SECONDS).nodes == {victim.name}
 
 
 @SEEDS

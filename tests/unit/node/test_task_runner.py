@@ -1,4 +1,4 @@
-"""The runner, with tasks that never end by themselves."""
+"""The runner, with tasks that hang, end at once, or are left without polls."""
 
 import asyncio
 import os
@@ -8,7 +8,7 @@ import pytest
 from planaria.codec import Code
 from planaria.node.tasks import runner
 from planaria.node.threads import ThreadPool
-from planaria.protocol.errors import Unavailable
+from planaria.protocol.errors import NotFound, Unavailable
 from planaria.protocol.formats.records import Segment, ShardMetadata
 from planaria.protocol.messages.node_api import AuditTask, PollTask, StartTask
 
@@ -69,3 +69,66 @@ def test_a_file_that_hangs_stalls_one_task_and_is_damaged_to_the_next(tmp_path):
         await tasks.close()
 
     asyncio.run(audit_twice())
+
+
+def test_a_held_task_keeps_its_report_for_a_poll_whose_response_was_lost(monkeypatch):
+    started = []
+
+    async def finish_at_once(task, spec):
+        started.append(spec)
+        task.report.moved_bytes = 7
+
+    async def poll_twice():
+        tasks = runner.TaskRunner(None)
+        request = StartTask("a" * 32, 0, AuditTask([], b""), None, hold_seconds=60)
+        for _ in range(2):
+            await tasks.start(request)
+            report = await tasks.poll(PollTask(request.task, None))
+            assert report.done and report.moved_bytes == 7
+        assert len(started) == 1
+
+    monkeypatch.setattr(runner, "_dispatch", finish_at_once)
+    asyncio.run(poll_twice())
+
+
+def test_a_task_that_is_not_polled_pauses_for_its_hold_and_is_then_forgotten(monkeypatch):
+    clock = SimpleNamespace(now=0)
+
+    async def move_bytes(task, spec):
+        task.ready.set()
+        while True:
+            await task.throttle(1)
+            task.report.moved_bytes += 1
+            await asyncio.sleep(0)
+
+    async def leave_alone():
+        tasks = runner.TaskRunner(None)
+        held, plain = "a" * 32, "b" * 32
+
+        async def moves_after(seconds):
+            clock.now += seconds
+            await tasks.drop_orphans()
+            report = tasks._running[held].task.report
+            before = report.moved_bytes
+            await asyncio.sleep(0.01)
+            return report.moved_bytes > before
+
+        await tasks.start(StartTask(held, 0, AuditTask([], b""), None, hold_seconds=60))
+        await tasks.start(StartTask(plain, 0, AuditTask([], b""), None))
+        assert await moves_after(29)
+        assert not await moves_after(30)
+        with pytest.raises(NotFound):
+            await tasks.poll(PollTask(plain, None))
+        await tasks.poll(PollTask(held, None, hold_seconds=100))
+        assert await moves_after(0)
+        assert not await moves_after(99)
+        clock.now += 2
+        await tasks.drop_orphans()
+        with pytest.raises(NotFound):
+            await tasks.poll(PollTask(held, None))
+        await tasks.close()
+
+    monkeypatch.setattr(runner, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(runner, "_POLL_SECONDS", 0.01)
+    monkeypatch.setattr(runner, "_dispatch", move_bytes)
+    asyncio.run(leave_alone())
