@@ -16,8 +16,8 @@ from ..protocol.ids import new_id
 from ..protocol.messages import client_api as api
 from .session import Session
 
-_LONG_READ_BYTES = 8 << 20
-_SHORT_READ_SECONDS = 0.1
+_LONG_READ_BYTES = 32 << 20
+_SHORT_READ_SECONDS = 0.05
 _ANSWER_SECONDS = 3  # for which a reader waits for its lease to be taken, or to be released
 _ASK_AGAIN_SECONDS = 2
 

@@ -26,7 +26,7 @@ def test_only_a_long_read_takes_its_lease_at_once_and_one_of_a_stripe_never_does
     assert seconds_until_lease(located(), 0, MIB) is None
     assert seconds_until_lease(located(), 65 * MIB + 1, 65 * MIB + 9) is None
     assert seconds_until_lease(located(), MIB - 1, MIB + 1) > 0
-    assert seconds_until_lease(located(), 0, 9 * MIB) == 0
+    assert seconds_until_lease(located(), 0, 33 * MIB) == 0
     assert seconds_until_lease(located(), 64 * MIB - 1, 64 * MIB + 1) == 0
     assert seconds_until_lease(located(renew_seconds=0), 0, 128 * MIB) is None
 
