@@ -65,9 +65,16 @@ def patient_client(cluster, retry_for=60, **options):
         yield client, waits
 
 
-def reconcile(cluster):
+def restart_and_reconcile(cluster):
+    def reconciled_boots():
+        return set(history.query(history.catalog_file(cluster), "SELECT boot FROM inventories"))
+
+    cluster.kill(*cluster.nodes, "coordinator")
+    cluster.start("coordinator")
+    before = reconciled_boots()
+    cluster.start(*cluster.nodes)
+    until(lambda: len(reconciled_boots() - before) == len(cluster.nodes), "all nodes to be reconciled")
     cluster.in_session(scrub)
-    history.wait_until_idle(cluster)
 
 
 @contextmanager
@@ -205,12 +212,11 @@ def test_a_download_with_a_read_only_key_outlives_an_overwrite_and_restarts_of_e
         first = next(stripes)
         cluster.client.put("default/x", b"new")
         assert cluster.client.get("default/x") == b"new"
-        cluster.restart(*cluster.nodes, "coordinator")
-        cluster.await_state(cluster.nodes, "up")
-        reconcile(cluster)
+        restart_and_reconcile(cluster)
         status = cluster.status()
         assert (status.objects.healthy, status.objects.degraded) == (1, 0)
         assert not [note for note in status.notes if "shard" in note]
+        assert old_files <= shard_files(cluster)
         assert cluster.client.bucket("default").size == len(b"new")
         assert first + b"".join(stripes) == data
     until(lambda: not old_files & shard_files(cluster), "the old shards to be deleted")
