@@ -39,11 +39,11 @@ class CoordinatorSettings(DaemonSettings, frozen=True, kw_only=True):
     stall_seconds: Seconds = 30
     """How long a node or a broker may make no progress in a job or an audit. A job waits longer for an outage."""
     lease_seconds: Seconds = 60
-    """How long a writer may go without renewing its lease before its put is abandoned, beyond its `retry_seconds`."""
+    """How long a writer or a reader may go without renewing its lease, beyond its `retry_seconds`."""
     segment_bytes: Annotated[int, Meta(ge=1 << 20, le=1 << 40)] = 64 << 20
     """A larger put is cut into segments of at most about this size, each of which is placed on its own."""
     upload_seconds: Seconds = 7 * 86_400
-    """How long a multipart upload or a resumable put may go without a new part before it is aborted."""
+    """How long a multipart upload or a resumable put may be idle, and a reader may keep a deleted version."""
     tombstone_seconds: Seconds = 90 * 86_400
     """How long a delete is remembered, so that no restored backup undoes it. Only time with a leader counts."""
     scrub_every_seconds: Annotated[float, Meta(ge=0)] = 30 * 86_400
