@@ -18,7 +18,7 @@ from ..protocol.ids import new_id
 from ..protocol.messages import client_api as api
 from ..runtime.text import address
 from .listing import Entry, list_entries
-from .reader import Replaced, inclusive_range, open_reader, restart_if_replaced
+from .reader import Replaced, open_reader, restart_if_replaced
 from .session import Session
 from .sources import StreamSource
 from .transfer_pool import Outcome, TotalsCallback, TransferPool, Transferred, transfers_at_once
@@ -36,19 +36,22 @@ class Location(NamedTuple):
 
 
 class _ObjectSource:
-    """One version of an object, as the source of a put. After a rewind, it is opened again."""
+    """One version of an object, as the source of a put. After a seek, it is opened again."""
+
+    seekable = True
 
     def __init__(self, session: Session, location: Location) -> None:
         self.size_hint = 0
         self._session = session
         self._location = location
         self._version: str | None = None
+        self._offset = 0  # at which it is opened
         self._stream: StreamSource | None = None
         self._readers = AsyncExitStack()
 
     async def open(self) -> api.ObjectInfo:
         await self.close()
-        opening = open_reader(self._session, *self._location, inclusive_range(None, None))
+        opening = open_reader(self._session, *self._location, self._remaining_range, self._offset)
         reader = await self._readers.enter_async_context(opening)
         if self._version not in (None, reader.info.version):
             raise Replaced(f"{self._location} was overwritten while it was being copied. Copy it again.")
@@ -62,9 +65,12 @@ class _ObjectSource:
             await self.open()
         return await self._stream.read(count)
 
-    def rewind(self) -> bool:
+    def seek(self, offset: int) -> None:
+        self._offset = offset
         self._stream = None
-        return True
+
+    def _remaining_range(self, info: api.ObjectInfo) -> tuple[int, int]:
+        return min(self._offset, info.size), info.size
 
     async def close(self) -> None:
         await self._readers.aclose()

@@ -39,7 +39,7 @@ class CoordinatorSettings(DaemonSettings, frozen=True, kw_only=True):
     stall_seconds: Seconds = 30
     """How long a node or a broker may make no progress in a job or an audit. A job waits longer for an outage."""
     lease_seconds: Seconds = 60
-    """How long a writer or a reader may go without renewing its lease, beyond its `retry_seconds`."""
+    """How long a writer or a reader may go without renewing its lease, beyond its wait for an outage."""
     segment_bytes: Annotated[int, Meta(ge=1 << 20, le=1 << 40)] = 64 << 20
     """A larger put is cut into segments of at most about this size, each of which is placed on its own."""
     upload_seconds: Seconds = 7 * 86_400

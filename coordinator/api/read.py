@@ -25,6 +25,7 @@ from ..catalog.unreferenced import UnreferencedShard
 from ..context import Context
 from ..model.cluster_view import ClusterView
 from ..model.layout import SegmentRecord
+from ..planning.lease_expiry import hold_seconds
 from .auth import Router
 
 _SEGMENTS_PER_RESPONSE = 32
@@ -87,8 +88,9 @@ class ReadRoutes:
 
     async def _hold_version(self, caller: Credential, request: api.HoldVersion) -> Empty:
         limits.check_key(request.key)
-        hold_seconds = min(request.retry_seconds, self._context.settings.upload_seconds)
-        wanted = read_leases.ReadLease(request.version, caller.id, hold_seconds)
+        settings = self._context.settings
+        held_seconds = min(hold_seconds(request.retry_seconds, settings.lease_seconds), settings.upload_seconds)
+        wanted = read_leases.ReadLease(request.version, caller.id, held_seconds)
 
         def hold(txn: Transaction) -> None:
             bucket = txn.registry.buckets_by_name.get(request.bucket)

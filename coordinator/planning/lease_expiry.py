@@ -12,7 +12,7 @@ _USUAL_LEASE_SECONDS = 60
 
 
 def hold_seconds(retry_seconds: float, lease_seconds: float) -> float:
-    """How much longer a lease lasts for a writer that waits out outages.
+    """How much longer a lease lasts for a writer or a reader that waits out outages.
 
     An operator shortens the lease time to have space back sooner, so that shortens this in proportion.
     """
