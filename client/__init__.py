@@ -23,6 +23,7 @@ from .reader import ObjectReader
 from .stat import ShardInfo, Stat
 from .sync_client import Client
 from .transfer_pool import Transferred
+from .unfinished import Unfinished
 
 __all__ = [
     "AsyncClient",
@@ -42,4 +43,5 @@ __all__ = [
     "Stat",
     "Transferred",
     "Unavailable",
+    "Unfinished",
 ]

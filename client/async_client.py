@@ -31,6 +31,7 @@ from .settings import find_settings
 from .sources import FileSource, PutData, PutSource, source_of
 from .stat import Stat, stat
 from .transfer_pool import Outcome, TotalsCallback, TransferPool, Transferred
+from .unfinished import Unfinished, delete_unfinished, list_unfinished
 from .writer import BytesCallback, PutOptions, write
 
 PathLike = str | os.PathLike[str]
@@ -304,6 +305,14 @@ class AsyncClient:
 
         await pool.for_each(self.objects(f"{bucket}/{with_trailing_slash(prefix)}"), delete_one, limits.BATCH)
         return pool.result
+
+    async def unfinished(self, address: str) -> list[Unfinished]:
+        """Return the large puts under BUCKET or BUCKET/PREFIX that are under way or were interrupted."""
+        return await list_unfinished(self._session, *split_prefix(address))
+
+    async def delete_unfinished(self, address: str) -> None:
+        """Delete what unfinished puts to this address have stored, or raise `NotFound`. The object is left as it is."""
+        await delete_unfinished(self._session, *split_key(address))
 
     async def create_bucket(
         self, name: str, code: Code | str | None = None, *, placement: Placement = "spread", margin: bool = True

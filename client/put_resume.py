@@ -15,8 +15,8 @@ from ..protocol.messages import client_api as api
 from .put_position import PutPosition
 from .session import Session
 from .source_cursor import SourceCursor
+from .unfinished import uploads_of_key
 
-_MOST_CANDIDATES = 16
 _READ_BYTES = 4 << 20
 
 
@@ -33,15 +33,12 @@ async def find_stored_prefix(
 
     A put that was not meant to be resumed may still be running, so it is considered only if it has the same size.
     """
-    request = api.ListUploads(begin.bucket, prefix=begin.key, limit=_MOST_CANDIDATES, puts=True)
     best: StoredPrefix | None = None
     resumable_ids = set()
-    for upload in await session.call(api.LIST_UPLOADS, request):
-        if upload.key != begin.key or not upload.put:
-            continue
-        if upload.put.resumable:
+    for upload in await uploads_of_key(session, begin.bucket, begin.key):
+        if upload.put and upload.put.resumable:
             resumable_ids.add(upload.id)
-        elif upload.put.size != begin.size_hint:
+        elif not upload.put or upload.put.size != begin.size_hint:
             continue
         with suppress(NoSuchUpload):
             listing = await session.call(api.LIST_PARTS, api.ListParts(begin.bucket, begin.key, upload.id))

@@ -59,7 +59,7 @@ class NotStored(Unavailable):
         errors = {node: error.to_exception() for node, error in (failures or {}).items()}
         # A node that has only lost its draft, or was told to drop it, can take the next attempt.
         self.failed_nodes = tuple(node for node, error in errors.items() if not isinstance(error, NotFound | Conflict))
-        self.may_be_outage = any(isinstance(error, Unreachable) for error in errors.values())
+        self.may_be_outage = any(isinstance(error, Unreachable | NotFound) for error in errors.values())
         self.has_sent_data = False  # which enough nodes took
         self.waited_less = False  # for its nodes than a put that needs them would
         self.is_final = False  # The wait for an outage has run out.

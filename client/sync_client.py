@@ -86,6 +86,8 @@ class Client:
     stat = _blocking(AsyncClient.stat)
     delete = _blocking(AsyncClient.delete)
     delete_folder = _blocking(AsyncClient.delete_folder)
+    unfinished = _blocking(AsyncClient.unfinished)
+    delete_unfinished = _blocking(AsyncClient.delete_unfinished)
     create_bucket = _blocking(AsyncClient.create_bucket)
     bucket = _blocking(AsyncClient.bucket)
     buckets = _blocking(AsyncClient.buckets)

@@ -56,7 +56,8 @@ class UploadWaits:
     def note_progress(self) -> bool:
         """Returns whether the upload has made any, since its start."""
         stored_stripes = self._fanout.stored_stripes()
-        if stored_stripes > self._stored_stripes:
+        # An outage has also ended if the nodes are back, and the source has had nothing more for them.
+        if stored_stripes > self._stored_stripes or (stored_stripes and self._fanout.is_idle()):
             self._stored_stripes = stored_stripes
             self._retry.record_progress([WRITE_TARGETS, *self._fanout.serving_nodes()])
         return stored_stripes > 0

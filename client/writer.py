@@ -10,7 +10,7 @@ Invariants:
 - Segments are committed in order. The next is sent while the nodes sync the one before it, and no further.
 - After a failed attempt, the put goes on from the end of its last committed segment, if the source can go back there.
   It avoids the nodes whose uploads failed. When no others can take it, it waits as outages.py allows.
-- A segment is sent in vain at most _MAX_ATTEMPTS times.
+- A segment is refused at most _MAX_ATTEMPTS times, and sent in vain at most _MAX_WASTED_ATTEMPTS times.
 
 What a failure leaves:
 
@@ -28,7 +28,16 @@ from functools import partial
 from msgspec import structs
 
 from ..protocol import limits
-from ..protocol.errors import BadRequest, Damaged, DiskFull, NoSuchUpload, PlanariaError, Unavailable, Unreachable
+from ..protocol.errors import (
+    BadRequest,
+    Damaged,
+    DiskFull,
+    NoSuchUpload,
+    PlanariaError,
+    PreconditionFailed,
+    Unavailable,
+    Unreachable,
+)
 from ..protocol.ids import NodeName
 from ..protocol.messages import client_api as api
 from ..protocol.transport.http_client import LocalShortage
@@ -44,6 +53,8 @@ from .sources import PutSource
 BytesCallback = Callable[[int], None]  # It is called with the number of bytes done so far.
 
 _MAX_ATTEMPTS = 3
+_MAX_WASTED_ATTEMPTS = 20
+_OTHER_NODES_SECONDS = 3  # for a coordinator to say whether there are any
 _SHORT_BYTES = 1 << 20  # A put of this size is never cut, and starts again after an outage.
 _LOOK_AHEAD_SECONDS = 0.25
 
@@ -104,11 +115,12 @@ class _Put:
         self._upload: str | None = None  # its id, once the put is known to be cut
         self._renewal: asyncio.Task[None] | None = None  # of the lease on that
         self._is_first_attempt = True
-        # The segments that have been committed. `_commit_segment` adds to these two, and resets the next three.
+        # The segments that have been committed. `_commit_segment` adds to these two, and resets the next four.
         self._parts: list[tuple[int, str]] = []
         self._committed = PutPosition()
         self._failures: list[NotStored] = []  # since the last pause
-        self._wasted_attempts = 0  # that failed for another cause than an outage, or after sending data
+        self._refused_attempts = 0  # that failed for another cause than an outage or a restart
+        self._wasted_attempts = 0  # that failed after sending data
         self._retry = Retry(session.outages)
 
     async def run(self) -> api.ObjectInfo:
@@ -118,8 +130,7 @@ class _Put:
             return await self._write_in_attempts()
         except BaseException as error:
             if self._upload and not self._begin.resumable and _coordinator_may_answer(error):
-                upload = api.UploadRef(self._begin.bucket, self._begin.key, self._upload)
-                await ask_briefly(self._session, api.ABORT_UPLOAD, upload)
+                await self._drop_upload(self._upload)
             raise
         finally:
             if self._renewal:
@@ -151,20 +162,29 @@ class _Put:
         if self._renewal:
             self._renewal.cancel()
         if self._upload:
-            upload = api.UploadRef(self._begin.bucket, self._begin.key, self._upload)
-            await ask_briefly(self._session, api.ABORT_UPLOAD, upload)
+            await self._drop_upload(self._upload)
         self._upload = None
         self._parts = []
         self._committed = PutPosition()
+
+    async def _drop_upload(self, upload_id: str) -> None:
+        """Abandoning a put's lease spares its upload if a put that resumes has taken that over."""
+        bucket = self._begin.bucket
+        if self._begin.resumable:
+            await ask_briefly(self._session, api.ABORT_UPLOAD, api.UploadRef(bucket, self._begin.key, upload_id))
+        else:
+            await ask_briefly(self._session, api.ABANDON, api.LeaseRef(bucket, upload_id))
 
     async def _note_failure(self, error: NotStored) -> None:
         """Returns if another attempt is to be made."""
         await self._session.report_failures(error.failed_nodes)
         self._is_first_attempt = False
         self._failures.append(error)
-        self._wasted_attempts += error.has_sent_data or not error.may_be_outage
+        self._refused_attempts += not error.may_be_outage
+        self._wasted_attempts += error.has_sent_data
+        has_tried_enough = self._refused_attempts == _MAX_ATTEMPTS or self._wasted_attempts == _MAX_WASTED_ATTEMPTS
         can_go_back = self._cursor.can_go_to(self._committed.offset)
-        if error.is_final or self._wasted_attempts == _MAX_ATTEMPTS or not can_go_back:
+        if error.is_final or has_tried_enough or not can_go_back:
             raise Unavailable(str(error)) from None
         if error.has_sent_data:
             self._retry.record_progress(())
@@ -264,12 +284,13 @@ class _Put:
 
     async def _has_other_nodes(self, position: PutPosition, cut_off: Collection[NodeName]) -> bool:
         """Whether the segment at `position` could be sent again without these nodes."""
-        if not self._cursor.can_go_to(position.offset) or self._wasted_attempts + 1 >= _MAX_ATTEMPTS:
+        if not self._cursor.can_go_to(position.offset) or self._wasted_attempts + 1 >= _MAX_WASTED_ATTEMPTS:
             return False
         try:
             request = self._begin_at(position, (*self._failed_nodes(), *cut_off))
-            lease = await self._session.call_without_waiting(api.BEGIN, request)
-        except PlanariaError:
+            async with asyncio.timeout(_OTHER_NODES_SECONDS):
+                lease = await self._session.call_without_waiting(api.BEGIN, request)
+        except (PlanariaError, TimeoutError):
             return False
         await ask_briefly(self._session, api.ABANDON, api.LeaseRef(self._begin.bucket, lease.segment.id))
         return True
@@ -280,6 +301,7 @@ class _Put:
         self._committed = writer.end
         self._parts.append((writer.end.segments, request.blake3))
         self._failures = []
+        self._refused_attempts = 0
         self._wasted_attempts = 0
         self._retry.record_progress(())
         await writer.close(abandon=False)
@@ -311,12 +333,21 @@ class _Put:
             metadata=dict(options.metadata),
             blake3=self._committed.hasher.hexdigest(),
         )
-        try:
-            return await self._publish(self._session.call(api.COMPLETE_UPLOAD, request))
-        except Damaged:
-            raise _SegmentLost("one of its segments lost too many shards before the put had ended") from None
-        except NoSuchUpload:  # The request may have been carried out, and the object replaced before it was repeated.
-            raise Unavailable(f"{self._address} may or may not have been stored. Write it again.") from None
+        while True:
+            try:
+                return await self._publish(self._session.call(api.COMPLETE_UPLOAD, request))
+            except Unreachable:
+                raise
+            except Unavailable as error:  # Nodes with earlier segments are down.
+                await self._retry.pause([WRITE_TARGETS], error)
+            except Damaged:
+                raise _SegmentLost("one of its segments lost too many shards before the put had ended") from None
+            except NoSuchUpload:  # The request may have been carried out, and the object replaced before its repeat.
+                raise Unavailable(f"{self._address} may or may not have been stored. Write it again.") from None
+            except PreconditionFailed:
+                raise
+            except BadRequest:
+                raise _SegmentLost("another put that resumed it has replaced one of its segments") from None
 
     async def _publish(self, call: Awaitable[api.ObjectInfo]) -> api.ObjectInfo:
         try:

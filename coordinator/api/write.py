@@ -234,9 +234,10 @@ class WriteRoutes:
     async def _complete_upload(self, request: api.Complete) -> api.ObjectInfo:
         """Waits a few seconds at most for the nodes to have the commit record, which alone says which parts count."""
         notified_nodes: set[NodeId] = set()
+        view = self._context.cluster_view()
 
         def complete(txn: Transaction) -> api.ObjectInfo:
-            info, holders = uploads.complete(txn, request)
+            info, holders = uploads.complete(txn, request, view.state)
             leases.end_of_put(txn, request.upload)
             notified_nodes.update(holders)
             return info

@@ -8,7 +8,7 @@
 Invariants:
 - A part is added only to an open upload, and a part number has one segment: the last that was committed.
 - Completing makes the listed parts live and publishes the object in one transaction. It is refused if one of them is
-  left with too few shards to be read.
+  left with too few shards to be read. A put that was cut must meet the write rule with the nodes that are up.
 - A segment that was replaced, left out or dropped leaves the catalog in the transaction that queues the notice to its
   nodes.
 - An abort leaves a tombstone, so that no restored backup opens the upload again. Idleness leaves none, since a
@@ -20,14 +20,14 @@ stays open until garbage collection finds it idle.
 """
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from msgspec import structs
 from sqlalchemy import delete, insert, select, update
 
 from ...protocol import limits
-from ...protocol.errors import BadRequest, Damaged, NoSuchUpload
+from ...protocol.errors import BadRequest, Damaged, NoSuchUpload, Unavailable
 from ...protocol.formats.envelope import pack, unpack
 from ...protocol.formats.records import UPLOAD_KEY, Extent, Segment, SegmentsAbandoned, Tombstone, Version
 from ...protocol.formats.registry import Bucket
@@ -42,6 +42,7 @@ from ...protocol.messages.client_api import (
     UploadedPart,
     UploadRef,
 )
+from ...protocol.messages.operator_api import NodeState
 from ...protocol.write_quorum import durable_enough
 from ...runtime.text import address
 from ..model.layout import SegmentRecord
@@ -140,7 +141,9 @@ def add_part(txn: Transaction, bucket: Bucket, segment: Segment, etag: str) -> N
     txn.upsert(parts, [row], replacing=("segment", "size", "etag", "time_ns"))
 
 
-def complete(txn: Transaction, request: Complete) -> tuple[ObjectInfo, set[NodeId]]:
+def complete(
+    txn: Transaction, request: Complete, state_of: Callable[[NodeId], NodeState] = lambda _: "up"
+) -> tuple[ObjectInfo, set[NodeId]]:
     """Returns the object, and the nodes for which its commit record was queued."""
     bucket = txn.registry.bucket(request.bucket)
     current = objects.find(txn, bucket.id, request.key)
@@ -158,6 +161,8 @@ def complete(txn: Transaction, request: Complete) -> tuple[ObjectInfo, set[NodeI
     records = segments.find(txn, [extent.segment for extent in extents])
     for record in records.values():
         _require_readable(txn, bucket, record)
+    if upload.put:
+        _require_safe(txn, bucket, records.values(), state_of)
 
     _make_live(txn, records.values())
     listed_ids = {extent.segment for extent in extents}
@@ -199,6 +204,28 @@ def _require_readable(snapshot: Snapshot, bucket: Bucket, record: SegmentRecord)
     remaining = [(index, node) for index, node in record.layout.locations() if snapshot.registry.belongs(node)]
     if not durable_enough(remaining, bucket.code.k, margin=0):
         raise Damaged(f"Part {record.segment.part} has lost too many shards since it was stored. Upload it again.")
+
+
+def _require_safe(
+    snapshot: Snapshot, bucket: Bucket, records: Collection[SegmentRecord], state_of: Callable[[NodeId], NodeState]
+) -> None:
+    """A put's first segments may have been stored days ago. Each must meet the write rule now, as its last one did."""
+
+    def unsafe_on(*states: NodeState) -> SegmentRecord | None:
+        for record in records:
+            locations = [(index, node) for index, node in record.layout.locations() if snapshot.registry.belongs(node)]
+            remaining = [(index, node) for index, node in locations if state_of(node) in states]
+            if not durable_enough(remaining, bucket.code.k, bucket.margin):
+                return record
+        return None
+
+    if record := unsafe_on("up", "down"):
+        raise Damaged(f"Segment {record.segment.part} has lost too many shards since it was stored. Write it again.")
+    if record := unsafe_on("up"):
+        raise Unavailable(
+            f"{address(bucket.name, record.segment.key)} was not stored: too many of the nodes that hold its segment "
+            f"{record.segment.part} are down. Run `planaria status`, bring them back, and then write it again."
+        )
 
 
 def close_as_completed(txn: Transaction, version: Version) -> set[str]:

@@ -75,6 +75,11 @@ class Fanout:
                 return count
         return 0
 
+    def is_idle(self) -> bool:
+        """Whether enough nodes are connected, and have all that there is to send."""
+        connected = (upload for upload in self._unstalled() if upload.watch.is_connected)
+        return self._are_enough(upload for upload in connected if not upload.window.waits_for_node)
+
     def serving_nodes(self) -> list[NodeName]:
         serving = (upload for upload in self._unstalled() if upload.window.acknowledged)
         return [target.node for upload in serving for target in upload.target.walk()]

@@ -1,7 +1,9 @@
 """Puts that are cut into segments, and that go on after an outage or after their own death."""
 
+import asyncio
 import os
 import subprocess
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from queue import Queue
@@ -178,6 +180,72 @@ def test_a_put_does_not_wait_for_nodes_that_were_away_at_its_start(cluster, size
     with putting(cluster, "default/never", noise(size)) as (put, waits):
         assert isinstance(put.exception(60), Unavailable)
     assert waits.empty()
+
+
+def test_each_outage_gets_the_full_time_though_a_pipe_is_idle_between_them(cluster):
+    data = noise(3 * MIB)
+    has_more = threading.Event()
+
+    async def idling():
+        yield data[: 2 * MIB + 100 * KIB]
+        await asyncio.to_thread(has_more.wait, 60)
+        yield data[2 * MIB + 100 * KIB :]
+
+    with putting(cluster, "default/idle", idling()) as (put, waits):
+        try:
+            until(lambda: min(cluster.link.sent_bytes[node] for node in NODES) > MIB)
+            for _ in range(2):
+                cluster.link.drop("reset", NODES)
+                assert waits.get(timeout=60).startswith("Waiting")
+                cluster.link.restore()
+                assert waits.get(timeout=60) is None
+        finally:
+            has_more.set()
+        put.result(60)
+    assert_whole(cluster, "default/idle", data)
+
+
+def test_a_put_is_not_published_while_an_earlier_segment_is_unsafe(cluster):
+    def interrupt(done_bytes):
+        if done_bytes == SIZE and cluster.client.unfinished("default")[0].size == SIZE:
+            raise InterruptedError
+
+    path = cluster.home / "unsafe"
+    path.write_bytes(noise(SIZE))
+    cluster.client.put("default/unsafe", b"old")
+    with Client(cluster.home) as client, pytest.raises(InterruptedError):
+        client.put_file("default/unsafe", path, resume=True, progress=interrupt)
+    cluster.kill(*NODES[:3])
+    cluster.await_state(NODES[:3], "down")
+    assert "are down" in cluster.cli("put", path, "default/unsafe", "--resume", code=4).stderr
+    cluster.start(*NODES[:3])
+    assert cluster.client.get("default/unsafe") == b"old"
+
+    assert [(put["key"], put["size"]) for put in cluster.json("ls", "--unfinished")["unfinished"]] == [("unsafe", SIZE)]
+    cluster.cli("rm", "--unfinished", "default/unsaf", code=3)
+    cluster.cli("rm", "--unfinished", "default/unsafe")
+    assert cluster.client.get("default/unsafe") == b"old"
+    await_no_leftovers(cluster)
+
+
+def test_a_put_that_fails_spares_what_a_resumed_one_has_taken_over(cluster):
+    path = cluster.home / "shared"
+    path.write_bytes(noise(SIZE))
+
+    def resume_and_fail(done_bytes):
+        if done_bytes > 2 * SEGMENT_BYTES:
+            with pytest.raises(InterruptedError):
+                cluster.client.put_file("default/shared", path, resume=True, progress=fail_late)
+            raise InterruptedError
+
+    def fail_late(done_bytes):
+        if done_bytes > 2 * SEGMENT_BYTES:
+            raise InterruptedError
+
+    with Client(cluster.home) as first, pytest.raises(InterruptedError):
+        first.put_file("default/shared", path, progress=resume_and_fail)
+    assert [put.size >= SEGMENT_BYTES for put in cluster.client.unfinished("default")] == [True]
+    cluster.client.delete_unfinished("default/shared")
 
 
 def test_nodes_that_restart_cost_only_the_segment_under_way(cluster):
