@@ -10,15 +10,19 @@ pytest.register_assert_rewrite("support.harness", "support.stripe")
 
 # pytest-xdist hands out files in order. With the longest first and the quickest last, the workers finish together.
 _LONGEST_FILES = (
+    "model/test_model.py",
     "integration/deployment/test_sites.py",
     "integration/test_manual.py",
+    "integration/cluster/test_moves.py",
     "faults/test_rounds.py",
-    "faults/test_scarcity.py",
-    "faults/test_bad_input.py",
-    "integration/gateway/test_tools.py",
-    "faults/test_crashed_writes.py",
-    "model/test_model.py",
+    "faults/test_interrupted_puts.py",
+    "integration/cluster/test_launcher.py",
     "integration/recovery/test_rebuild.py",
+    "integration/cluster/test_objects.py",
+    "faults/test_job_outages.py",
+    "integration/deployment/test_joining.py",
+    "integration/gateway/test_tools.py",
+    "integration/dashboard/test_page.py",
     "unit/codec/test_theory.py",
 )
 _QUICK_FOLDERS = ("unit/", "integration/catalog/", "integration/commands/")
@@ -26,7 +30,7 @@ _QUICK_FOLDERS = ("unit/", "integration/catalog/", "integration/commands/")
 for _name in list(os.environ):
     if _name.startswith("PLANARIA_") and _name != "PLANARIA_KERNEL":
         del os.environ[_name]
-os.environ["PLANARIA_RETRY_SECONDS"] = "0"  # a test of outages says for how long its transfers wait
+os.environ["PLANARIA_RETRY_SECONDS"] = "1"  # a test of outages says for how long its own transfers wait
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # hundreds of processes would each compile the source again
 
 # A script's background job ignores SIGINT. The commands that the tests interrupt must not inherit that.

@@ -20,15 +20,13 @@ Reading changes nothing on the node. A transfer that fails or is cancelled close
 check leaves it open at the next. Either way the stream stays usable, and any frame can be asked for again.
 """
 
-import asyncio
 import time
-from collections.abc import Sequence
 from contextlib import suppress
 from http import HTTPStatus
 
 import aiohttp
 
-from ..errors import Damaged, NotFound, PlanariaError, Unreachable
+from ..errors import Damaged, PlanariaError, Unreachable
 from ..formats.frames import HEAD_BYTES, Frame, Geometry, check, split
 from ..formats.records import ShardName
 from ..messages.node_api import READ_SMALL, SHARDS_PATH, ReadSmall
@@ -172,14 +170,3 @@ class ShardStream:
     def _take(self, number: int) -> Frame:
         frame = split(self._received.take(self._frame_bytes(number)))
         return check(self.name, self._geometry, number, frame)
-
-
-async def read_each(streams: Sequence[ShardStream], number: int) -> list[Frame | Damaged | NotFound | CutOff]:
-    """One frame of every shard, or what is wrong with it. Raises if a node does not answer."""
-    frames: list[Frame | Damaged | NotFound | CutOff] = []
-    results = await asyncio.gather(*(stream.read(number) for stream in streams), return_exceptions=True)
-    for result in results:
-        if not isinstance(result, Frame | Damaged | NotFound | CutOff):
-            raise result
-        frames.append(result)
-    return frames
