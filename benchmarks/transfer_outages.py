@@ -37,12 +37,14 @@ OUTAGE_AT_SHARE = 0.85
 KILLED_AT_SHARE = 0.9
 LONGEST_SECONDS = 600
 REMOTE_SHARDS = 5
+REMOTE_NODES = "lyon-1,lyon-2,milan-1,milan-2"
 ADDRESS = "default/trial"
 
 
 class Transfer(NamedTuple):
     run: Callable[[Deployment], object]
     is_put: bool
+    streams: int = REMOTE_SHARDS  # that cross the link
 
 
 def _check(holds: bool, what: str) -> None:
@@ -78,8 +80,10 @@ TRANSFERS = {
     "put": Transfer(lambda sites: sites.shell(f"planaria put in {ADDRESS}"), is_put=True),
     "put-pipe": Transfer(lambda sites: sites.shell(f"cat in | planaria put - {ADDRESS}"), is_put=True),
     "put-s3": Transfer(_s3_put, is_put=True),
-    "get": Transfer(lambda sites: sites.shell(f"planaria get {ADDRESS} out --at paris"), is_put=False),
-    "get-s3": Transfer(_s3_get, is_put=False),
+    "get": Transfer(
+        lambda sites: sites.shell(f"planaria get {ADDRESS} out --from {REMOTE_NODES}"), is_put=False, streams=4
+    ),
+    "get-s3": Transfer(_s3_get, is_put=False, streams=1),
 }
 
 
@@ -129,7 +133,7 @@ def _outage(sites: Deployment, name: str) -> None:
     _write_input(sites, OBJECT_BYTES)
     usual_bytes, usual_seconds = _measure(sites, transfer, None)
     moved_bytes, seconds = _measure(sites, transfer, OUTAGE_AT_SHARE * usual_bytes)
-    streams = REMOTE_SHARDS if transfer.is_put else 1
+    streams = transfer.streams
     print(f"{name}: {usual_bytes / MIB:.1f} MiB in {usual_seconds:.0f} s")
     print(f"  with the outage: {moved_bytes / MIB:.1f} MiB in {seconds:.0f} s")
     print(f"  more for each of {streams} streams: {(moved_bytes - usual_bytes) / MIB / streams:.2f} MiB", flush=True)

@@ -14,10 +14,9 @@ from typing import NamedTuple
 from ..protocol import limits
 from ..protocol.errors import BadRequest, NotFound, PreconditionFailed
 from ..protocol.formats.frames import Buffer
-from ..protocol.ids import new_id
 from ..protocol.messages import client_api as api
 from ..runtime.text import address
-from .listing import Entry, list_entries
+from .listing import Entry, delete_request, list_entries
 from .reader import Replaced, open_reader, restart_if_replaced
 from .session import Session
 from .sources import StreamSource
@@ -139,10 +138,8 @@ def _options_for(original: api.ObjectInfo) -> PutOptions:
 
 
 async def _delete_source(session: Session, original: api.ObjectInfo, destination: Location) -> None:
-    condition = api.Precondition(etag=original.etag, time_ns=original.time_ns)
-    request = api.Delete(original.bucket, original.key, new_id(), condition)
     try:
-        await session.call(api.DELETE, request)
+        await session.call(api.DELETE, delete_request(original.bucket, original))
     except PreconditionFailed:
         source = address(original.bucket, original.key)
         raise PreconditionFailed(

@@ -117,7 +117,7 @@ class FolderGet:
             await self._set_aside(listed, report)
             return Outcome.UNCOUNTED
         if self._skips_unchanged and (existed if is_directory else await self._is_unchanged(path, entry)):
-            if not is_directory and not self._options.dry_run:
+            if not (is_directory or self._options.dry_run or self._options.delete):  # The deletes find those too.
                 remove_left_over(path)
             return Outcome.UNCHANGED
         if self._options.dry_run:

@@ -17,13 +17,12 @@ from pathlib import Path
 
 from ..protocol import limits
 from ..protocol.errors import BadRequest, NotFound, PreconditionFailed
-from ..protocol.ids import new_id
 from ..protocol.messages import client_api as api
 from .file_attributes import FileAttributes
 from .file_names import is_path, key_bytes, name_of_key
 from .files import has_hash, open_input, printable_path
 from .folder_options import FolderOptions
-from .listing import Entry, details_of, list_entries
+from .listing import Entry, delete_request, details_of, list_entries
 from .session import Session
 from .source_directory import LocalFile, SourceDirectory
 from .sources import FileSource
@@ -140,10 +139,8 @@ class FolderPut:
         if self._options.dry_run:
             self._result.to_delete.append(address)
             return Outcome.DELETED
-        condition = api.Precondition(etag=listed.etag, time_ns=listed.time_ns)
-        request = api.Delete(self._bucket, listed.key, new_id(), condition)
         try:
-            await self._session.call(api.DELETE, request)
+            await self._session.call(api.DELETE, delete_request(self._bucket, listed))
         except NotFound:
             return Outcome.UNCOUNTED
         except PreconditionFailed:

@@ -1,9 +1,11 @@
 """Listing the objects under a prefix, a page at a time, and what a sync has to know about them."""
 
-from collections.abc import AsyncIterable, AsyncIterator, Callable
+import asyncio
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Coroutine
 from typing import NamedTuple
 
 from ..protocol.errors import NotFound, PlanariaError
+from ..protocol.ids import new_id
 from ..protocol.messages import client_api as api
 from .file_attributes import METADATA_NAMES
 from .session import Session
@@ -15,17 +17,34 @@ class Entry(NamedTuple):
 
 
 async def list_entries(session: Session, bucket: str, prefix: str, *, details: bool = False) -> AsyncIterator[Entry]:
-    after: str | None = ""
+    """With `details`, each page is fetched while the caller compares the one before with its files."""
+
+    def fetch(after: str) -> Coroutine[None, None, api.Page]:
+        return session.call(
+            api.LIST, api.List(bucket, prefix, after=after, details=METADATA_NAMES if details else None)
+        )
+
+    page = await fetch("")
     last_key = b""
-    while after is not None:
-        request = api.List(bucket, prefix, after=after, details=METADATA_NAMES if details else None)
-        page = await session.call(api.LIST, request)
-        for listed, detail in zip(page.objects, page.details or [None] * len(page.objects), strict=True):
-            if listed.key.encode() <= last_key:  # A sync would take the keys that follow for absent.
-                raise PlanariaError(f"The coordinator lists {bucket} out of order. Check its log.")
-            last_key = listed.key.encode()
-            yield Entry(listed, detail)
-        after = page.next
+    while True:
+        ahead = asyncio.create_task(fetch(page.next)) if details and page.next is not None else None
+        try:
+            for listed, detail in zip(page.objects, page.details or [None] * len(page.objects), strict=True):
+                if listed.key.encode() <= last_key:  # A sync would take the keys that follow for absent.
+                    raise PlanariaError(f"The coordinator lists {bucket} out of order. Check its log.")
+                last_key = listed.key.encode()
+                yield Entry(listed, detail)
+            if page.next is None:
+                return
+            page = await (ahead or fetch(page.next))
+        finally:
+            if ahead and not ahead.cancel() and not ahead.cancelled():
+                ahead.exception()  # so that asyncio does not log it
+
+
+def delete_request(bucket: str, version: api.ListedObject | api.ObjectInfo) -> api.Delete:
+    """It deletes the object only if that is still this version."""
+    return api.Delete(bucket, version.key, new_id(), api.Precondition(etag=version.etag, time_ns=version.time_ns))
 
 
 async def details_of(session: Session, bucket: str, entry: Entry) -> api.ObjectDetails | None:
