@@ -1,13 +1,14 @@
 """Running the many transfers of a recursive command side by side, and counting their results."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterable, Awaitable, Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import TypeVar
 
-from ..protocol.errors import Denied, NoSuchBucket, PlanariaError, Unreachable
+from ..protocol.errors import Denied, NoSuchBucket, PlanariaError, Unavailable, Unreachable
 from ..protocol.transport.http_client import LocalShortage
 from ..runtime.daemon import run_all
 from ..runtime.open_files import spare_descriptors
@@ -17,6 +18,9 @@ Item = TypeVar("Item")
 _MOST_AT_ONCE = 32
 _LARGE_BYTES = 1 << 20
 _LARGE_AT_ONCE = 3  # Each large transfer holds a few stripes in memory.
+# After so many transfers in a row have waited for nodes in vain, the rest would each take as long to fail.
+_MOST_TIMEOUTS = 3 * _MOST_AT_ONCE
+_TIMEOUT_SECONDS = 5  # A transfer that fails sooner was refused, which costs little.
 
 
 @dataclass
@@ -70,6 +74,7 @@ class TransferPool:
         self.result = Transferred()
         self._progress = progress or (lambda _: None)
         self._large_slots = asyncio.Semaphore(_LARGE_AT_ONCE)
+        self._timeouts = 0  # since the last transfer that succeeded
 
     async def for_each(self, items: AsyncIterable[Item], work: Callable[[Item], Awaitable[None]], at_once: int) -> None:
         """Do `work` for every item, `at_once` at a time. An item is fetched only when a worker is free for it."""
@@ -101,16 +106,24 @@ class TransferPool:
         outcome = None
         try:
             async with slot:
+                began = time.monotonic()
                 outcome = await transfer(report)
         except PlanariaError as error:
             if _fails_all_others(error):
                 raise
             self.result.failed[name] = error
+            self._timeouts += isinstance(error, Unavailable) and time.monotonic() - began >= _TIMEOUT_SECONDS
+            if self._timeouts >= _MOST_TIMEOUTS:
+                raise Unavailable(
+                    f"{self._timeouts} objects in a row have failed for nodes that do not answer, so the rest were not "
+                    "tried. Run `planaria status`, and try again once they are back."
+                ) from None
         finally:
             if outcome is not Outcome.TRANSFERRED:
                 self.result.size -= counted_bytes
         if outcome is Outcome.TRANSFERRED:
             self.result.objects += 1
+            self._timeouts = 0
         elif outcome is Outcome.UNCHANGED:
             self.result.unchanged += 1
         elif outcome is Outcome.DELETED:
