@@ -29,7 +29,7 @@ from contextlib import suppress
 from msgspec import structs
 
 from ..protocol import limits
-from ..protocol.errors import Conflict, NotFound, PlanariaError, Unavailable, Unreachable
+from ..protocol.errors import Conflict, DiskFull, NotFound, PlanariaError, Unavailable, Unreachable
 from ..protocol.formats.frames import Buffer, Frame, Geometry
 from ..protocol.formats.stripes import first_frames
 from ..protocol.ids import NodeName
@@ -214,7 +214,9 @@ class SegmentWriter:
         lines = [f"{self._address} was not stored: too few nodes accepted it to keep it safe."]
         lines += [f"  {name}: {error.message}" for name, error in sorted(uploaded.failures.items())]
         lines += [final_remark] if final_remark else []
-        lines.append("Run `planaria status` to see what is wrong, and then write it again.")
+        is_full = any(failure.kind == DiskFull.__name__ for failure in uploaded.failures.values())
+        advice = "Make room or add nodes" if is_full else "Run `planaria status` to see what is wrong"
+        lines.append(f"{advice}, and then write it again.")
         error = NotStored("\n".join(lines), uploaded.failures)
         error.has_sent_data = bool(self._waits and self._waits.note_progress())
         error.waited_less = self._waits_less

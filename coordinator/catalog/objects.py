@@ -180,24 +180,18 @@ def _retire(txn: Transaction, version: Version, stamp: int, extra_nodes: Iterabl
     If the version has a read lease, the tombstone goes alone, and the shards stay.
     """
     segment_ids = tuple(extent.segment for extent in version.extents)
-    was_upload = _was_upload(txn, version)
     tombstone = Tombstone(version.bucket, version.key, stamp)
-    being_read = segments.find(txn, segment_ids) if read_leases.any_on(txn, version) else None
-    holders = segments.remove(txn, segment_ids)
+    records, holders = segments.remove(txn, segment_ids)
+    is_being_read = read_leases.any_on(txn, version)
     nodes = holders.union(extra_nodes)
-    if being_read:
-        retained_versions.retain(txn, version, being_read, tombstone, holders)
-    outbox.send_tombstone(txn, tombstone, nodes, () if being_read else segment_ids)
+    if is_being_read:
+        retained_versions.retain(txn, version, records, tombstone, holders)
+    outbox.send_tombstone(txn, tombstone, nodes, () if is_being_read else segment_ids)
+    was_upload = version.blake3 is None or any(record.segment.part for record in records.values())
     if was_upload:  # which a backup may have as open
         outbox.send_tombstone(txn, Tombstone(version.id, UPLOAD_KEY, stamp))
     usage.count(txn, version.bucket, objects=-1, size=-version.size)
     return nodes
-
-
-def _was_upload(snapshot: Snapshot, version: Version) -> bool:
-    if version.blake3 is None or len(version.extents) != 1:
-        return True
-    return any(record.segment.part for record in segments.find(snapshot, [version.extents[0].segment]).values())
 
 
 def list_page(snapshot: Snapshot, request: List) -> Page:

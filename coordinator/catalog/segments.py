@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, bindparam, delete, func, insert, select, update
 
@@ -169,15 +169,21 @@ def set_part_numbers(txn: Transaction, renumbered: Iterable[Segment]) -> None:
     txn.write_each(_UPDATE, ({"of": segment.id, "part": segment.part} for segment in renumbered))
 
 
-def remove(txn: Transaction, ids: Collection[str]) -> set[NodeId]:
-    """Take segments out of the catalog, and record their endings. Returns every node that may have a shard of them."""
+class Removed(NamedTuple):
+    records: dict[str, SegmentRecord]  # by id
+    nodes: set[NodeId]  # every one that may have a shard of them
+
+
+def remove(txn: Transaction, ids: Collection[str]) -> Removed:
+    """Take segments out of the catalog, and record their endings."""
     nodes = unreferenced.remove_of_segments(txn, ids)
-    for record in find(txn, ids).values():
+    records = find(txn, ids)
+    for record in records.values():
         layouts.count(txn, record.layout, segments=-1, size=-record.segment.size)
         nodes |= record.layout.holders()
     txn.write_each(_DELETE, ({"of": segment_id} for segment_id in ids))
     endings.record(txn, ids, committed=True)
-    return nodes
+    return Removed(records, nodes)
 
 
 def forget(txn: Transaction, ids: Collection[str]) -> None:

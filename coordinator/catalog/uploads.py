@@ -287,7 +287,7 @@ def _make_live(txn: Transaction, records: Iterable[SegmentRecord]) -> None:
 
 def _discard_segments(txn: Transaction, segment_ids: Sequence[str]) -> None:
     if segment_ids:
-        holders = segments.remove(txn, segment_ids)
+        holders = segments.remove(txn, segment_ids).nodes
         outbox.enqueue(txn, holders, SegmentsAbandoned(tuple(segment_ids)))
 
 

@@ -40,7 +40,7 @@ from typing import Protocol
 import aiohttp
 import msgspec
 
-from ..errors import PlanariaError, Unreachable
+from ..errors import PlanariaError, Unavailable, Unreachable
 from ..formats.frames import END, Buffer, Frame
 from ..messages.node_api import SHARDS_PATH, UploadHead, UploadResult
 from ..messages.route import WireError
@@ -155,7 +155,7 @@ class Upload:
         is_in_vain = self.watch.has_stalled and not self._others.viable()
         if verdict is Verdict.GIVE_UP or self._is_given_up or is_in_vain:
             self._history.record_stall(url, now)
-            raise Unreachable(self.watch.describe(url))
+            raise (Unavailable if self.watch.waits_for_disk else Unreachable)(self.watch.describe(url))
         return verdict
 
     async def _exchange(self) -> UploadResult:

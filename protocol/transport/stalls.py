@@ -105,7 +105,7 @@ class UploadWatch:
     def is_cut_off(self) -> bool:
         """Whether it is being waited for through what looks like an outage of a link."""
         least_seconds = _RECONNECTING_SECONDS if self._error else RECONNECT_AFTER_SECONDS
-        return self.can_resume and not self._waits_for_disk and self.stalled_seconds >= least_seconds
+        return self.can_resume and not self.waits_for_disk and self.stalled_seconds >= least_seconds
 
     @property
     def is_surely_cut_off(self) -> bool:
@@ -116,7 +116,7 @@ class UploadWatch:
         return self._error is not None or self._silent_seconds >= SPARE_AGAIN_AFTER_SECONDS
 
     @property
-    def _waits_for_disk(self) -> bool:
+    def waits_for_disk(self) -> bool:
         return self._last_pulse == Pulse.DISK_WAIT and not self._is_silent
 
     def begin_connection(self) -> None:
@@ -164,7 +164,7 @@ class UploadWatch:
             self._spare_seconds += seconds
             if min(self._spare_seconds, self.stalled_seconds) >= self._patience_seconds(spare_after_seconds):
                 return Verdict.GIVE_UP
-        waits_out_outage = self.can_resume and not self._waits_for_disk
+        waits_out_outage = self.can_resume and not self.waits_for_disk
         if self.stalled_seconds >= (self.hold_seconds if waits_out_outage else GIVE_UP_AFTER_SECONDS):
             return Verdict.GIVE_UP
         if waits_out_outage and spare_after_seconds is None and self._is_connection_stuck():
@@ -178,7 +178,7 @@ class UploadWatch:
             return self._error
         if self._is_silent:
             return f"{url} has gone silent"
-        if self._waits_for_disk:
+        if self.waits_for_disk:
             return f"its disk has made no progress for {self.stalled_seconds:.0f} s"
         if self.waits_for_forwarding:
             return f"it has not reached the nodes further on for {self.stalled_seconds:.0f} s"

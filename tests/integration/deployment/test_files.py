@@ -28,7 +28,8 @@ CLIENT = (
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
-def test_settings_read_alike_however_they_were_saved(tmp_path, encoding, line_end):
+def test_settings_read_alike_however_they_were_saved(tmp_path, monkeypatch, encoding, line_end):
+    monkeypatch.delenv("PLANARIA_RETRY_SECONDS")
     (tmp_path / "client.toml").write_bytes(CLIENT.replace("\n", line_end).encode(encoding))
     expected = ClientSettings(coordinators=("https://a:1", "https://[::1]:2"), token="x.y", at="é")
     assert load_settings(ClientSettings, tmp_path / "client.toml") == expected

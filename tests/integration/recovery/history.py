@@ -117,14 +117,14 @@ def put_without_commit(cluster, address, data):
     """Store an object's shards but no commit record, as if the record had not reached the nodes yet."""
 
     async def work(session):
-        call = session.call
+        call = session.call_without_waiting
 
         async def failing(route, request):
             if route in (client_api.COMMIT, client_api.ABANDON):
                 raise Denied("A writer does not retry after this error.")
             return await call(route, request)
 
-        session.call = failing
+        session.call_without_waiting = failing
         with suppress(Denied):
             await write(session, client_api.Begin(*address.split("/", 1)), source_of(data), PutOptions())
 
