@@ -74,12 +74,15 @@ class _Backlog:
             if self._file:
                 chunk = bytearray(most_bytes)  # Memory that a thread allocates would not return to the system.
                 return memoryview(chunk)[: await asyncio.to_thread(self._file.readinto, chunk)]
-            if not self._pieces:
-                return b""
-            piece = self._pieces.popleft()
-            if len(piece) > most_bytes:
-                self._pieces.appendleft(piece[most_bytes:])
-            return piece[:most_bytes] if _TRANSPORT_COPIES else bytes(piece[:most_bytes])
+            return self.take_from_memory(most_bytes)
+
+    def take_from_memory(self, most_bytes: int) -> Buffer:
+        if not self._pieces:
+            return b""
+        piece = self._pieces.popleft()
+        if len(piece) > most_bytes:
+            self._pieces.appendleft(piece[most_bytes:])
+        return piece[:most_bytes] if _TRANSPORT_COPIES else bytes(piece[:most_bytes])
 
     async def move_to_file(self) -> None:
         async with self._moving:
@@ -108,9 +111,22 @@ async def send_body(reader: ObjectReader, share: BufferShare, http: web.Request)
     """The response's head must have been sent."""
     writer = cast(StreamWriter, http.writer)
 
+    def chunk_bytes() -> int:
+        return _CHUNK_BYTES_AHEAD if share.ahead_stripes else _CHUNK_BYTES
+
+    async def send_at_once(backlog: _Backlog) -> bool:
+        """Returns whether the socket has taken it all without a wait, as that of a fast client mostly does."""
+        while http.transport and not http.transport.get_write_buffer_size():
+            chunk = backlog.take_from_memory(chunk_bytes())
+            if not chunk:
+                return True
+            await writer.write(chunk, drain=False)
+        return False
+
     async def send(backlog: _Backlog) -> None:
         async with asyncio.timeout(_STRIPE_TIMEOUT_SECONDS):
-            while chunk := await backlog.take(_CHUNK_BYTES_AHEAD if share.ahead_stripes else _CHUNK_BYTES):
+            await writer.drain()
+            while chunk := await backlog.take(chunk_bytes()):
                 await writer.write(chunk, drain=False)
                 del chunk  # The transport has its own copy of what it could not send.
                 await writer.drain()
@@ -120,6 +136,8 @@ async def send_body(reader: ObjectReader, share: BufferShare, http: web.Request)
     while pieces := await reader.next_stripe():
         backlog = _Backlog(pieces)
         del pieces
+        if not http.secure and await send_at_once(backlog):  # TLS hides the buffer of the transport below it.
+            continue
         sending = asyncio.create_task(send(backlog))
         try:
             await _yield_share_if_slow(sending, backlog, share)

@@ -244,7 +244,8 @@ class WriteRoutes:
 
         # A copy that was carried out has closed the upload, so the repeat can only look up its result.
         info = await write_once(self._catalog, request.request_id, complete) or await self._catalog.write(complete)
-        await self._outbox_sender.flush(notified_nodes)
+        if not request.blake3:  # A put that was cut has left out no part, and is acknowledged as any other put is.
+            await self._outbox_sender.flush(notified_nodes)
         return info
 
     async def _abort_upload(self, request: api.UploadRef) -> Empty:

@@ -1,7 +1,7 @@
 """A shard that a put is streaming to this node. It outlives the connections that bring it.
 
 States of a draft:
-    attached   A connection brings its frames. Each is checked, acknowledged, forwarded and staged.
+    attached   A connection brings its frames. Each is checked, acknowledged, forwarded, and staged in runs of up to 2 MiB.
     detached   The connection was lost. The draft waits for another, for as long as its writer has asked.
     ended      It has a result: receipts, or why it failed. Its staged shard is committed or discarded.
 
@@ -41,6 +41,7 @@ from .shard_commit import commit_shard, initial_metadata
 from .upload_connection import UploadConnection
 from .upload_parser import UploadParser
 
+_WRITE_BYTES = 2 << 20
 _FENCE_CHECK_SECONDS = 5
 _MOST_DRAFTS = limits.CONNECTIONS
 _MOST_RESULTS = 4_096
@@ -120,14 +121,18 @@ class Draft:
             history=self._history,
             hold_seconds=self._hold_seconds,
         )
+        unwritten: list[Frame] = []
         try:
             while not self._parser.ended:
                 progress.wait_for_writer()
                 if frames := await self._next_frames():
                     progress.wait_for_forwarding()
                     await fanout.send([{self.name.index: frame} for frame in frames])
+                    unwritten += frames
+                if unwritten and (self._parser.ended or _is_worth_a_write(unwritten, staged.size_bytes)):
                     progress.wait_for_disk(time.monotonic())
-                    await context.disk.writes.run(staged.append, *frames)
+                    await context.disk.writes.run(staged.append, *unwritten)
+                    unwritten = []
             fanout.end()
             segment = structs.replace(head.segment, size=self._parser.segment_bytes)
             progress.wait_for_disk(time.monotonic(), unsynced_bytes=staged.size_bytes)
@@ -216,6 +221,11 @@ class Drafts:
             del self._resumable[draft.name]
             if not draft.task.cancelled():
                 self._results[draft.name] = EndedDraft(draft.stripes, draft.task.result())
+
+
+def _is_worth_a_write(frames: list[Frame], written_bytes: int) -> bool:
+    """Each write costs a switch to a thread. They grow with the shard, so that a small one holds little memory."""
+    return sum(len(frame.block) for frame in frames) >= min(_WRITE_BYTES, written_bytes)
 
 
 def _name_of(head: UploadHead) -> ShardName:
