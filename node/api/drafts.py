@@ -1,7 +1,7 @@
 """A shard that a put is streaming to this node. It outlives the connections that bring it.
 
 States of a draft:
-    attached   A connection brings its frames. Each is checked, acknowledged, forwarded, and staged in runs of up to 2 MiB.
+    attached   A connection brings frames. They are checked, acknowledged, forwarded, and staged in runs of 2 MiB.
     detached   The connection was lost. The draft waits for another, for as long as its writer has asked.
     ended      It has a result: receipts, or why it failed. Its staged shard is committed or discarded.
 
