@@ -9,7 +9,7 @@ demo: install
 	$(BIN)/planaria demo
 
 test: .venv/dev-installed
-	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder
 
 test-unit: .venv/dev-installed
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder tests/unit
