@@ -206,7 +206,8 @@ def test_a_move_that_waits_gives_way_when_a_shard_is_lost(cluster):
     cluster.pause_repair(False)
     cluster.call(REBALANCE, Rebalance(drain=leaving))
     job = running_job(cluster, lambda job: job.done_bytes > 3 * MIB)
-    with away(cluster, "A copy", job.targets[0]):
+    # The move is a round if its source took longer over the first read than the short timeout here.
+    with away(cluster, f"A {job.kind}", job.targets[0]):
         cluster.limit_repair(0)
         wipe(cluster, staying[0])
         await_health(cluster)
