@@ -32,6 +32,7 @@ class NodeView:
     grace_used_seconds: float = 0.0
     lost_seconds: float = 0.0  # how long it has been lost, less the time that it has been sound since
     heard_at: float = 0.0  # when the heartbeat arrived that gave `free_bytes`
+    features: tuple[str, ...] = ()  # by its last heartbeat
 
     def has_room(self, shard_bytes: int) -> bool:
         return self.free_bytes >= shard_bytes + HEADROOM_BYTES
@@ -107,4 +108,5 @@ def _view_of(record: NodeRecord, registry: Registry, presence: Presence, now: fl
         flapping=liveness.grace.flapping,
         grace_used_seconds=liveness.grace.used_seconds,
         lost_seconds=liveness.grace.lost_seconds,
+        features=liveness.heartbeat.features if liveness.heartbeat else (),
     )

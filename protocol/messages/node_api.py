@@ -41,6 +41,7 @@ class Heartbeat(Struct, frozen=True):
     version: str | None = None  # the node's release; None if it is too old to say, or to check its disk
     applied_serial: int | None = None  # of the last notice batch that it applied; None if it is too old to say
     file_losses: int = 0  # how often since its start it has found that shard files have vanished
+    features: tuple[str, ...] = ()  # what it can do that the first release cannot
 
 
 class Target(Struct, frozen=True):

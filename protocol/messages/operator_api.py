@@ -62,6 +62,8 @@ class Traffic(Struct):
     delivered_bytes: int = 0  # by a broker, to newcomers
     rs_bytes: int = 0  # what lazy Reed-Solomon with one decoder would have sent instead
     copied_bytes: int = 0  # whole shards, from node to node
+    cross_site_bytes: int = 0  # what rounds sent from one site to another
+    rs_cross_site_bytes: int = 0  # the least that Reed-Solomon would have, with the nearest shards
 
 
 class SiteTraffic(Struct):
@@ -69,6 +71,18 @@ class SiteTraffic(Struct):
 
     in_bytes: int = 0
     out_bytes: int = 0
+
+
+class RoundEdge(Struct):
+    """A stream of packets from one node of a round to another."""
+
+    source: NodeName
+    target: NodeName
+    source_site: str  # empty if the topology puts the node in no domain
+    target_site: str
+    broker: str  # the URL of the broker that it passes through
+    total_bytes: int
+    done_bytes: int = 0
 
 
 class JobStatus(Struct):
@@ -87,6 +101,9 @@ class JobStatus(Struct):
     auditing: bool = False  # the transfer has ended, and the new shards are being audited
     delivered_bytes: int = 0  # by the broker to the newcomers, so far
     waiting_for: list[str] = []  # the nodes, by name, and the broker, by URL, that an outage keeps from the job
+    edges: list[RoundEdge] = []  # a round's, in the order in which the data flows
+    cross_site_bytes: int = 0  # what the whole round sends from one site to another
+    rs_cross_site_bytes: int = 0  # the least that Reed-Solomon would, with the nearest shards
 
 
 class RepairStatus(Traffic):
