@@ -48,7 +48,7 @@ def plan_round(
     have full rank, and smaller sets keep the ranks that later rounds need.
     """
     kept = {index: matrix for index, matrix in shards.items() if index not in lost}
-    _check_round(code, kept, lost, helpers, algebra)
+    check_round(code, kept, lost, helpers, algebra)
     least = round_size(code, len(lost), len(helpers))
     draws = 0
     for sizes, floors in _attempts(code, least):
@@ -57,7 +57,7 @@ def plan_round(
             draws += 1
             heard = b"".join(algebra.product(mix, kept[index], code.packets) for index, mix in sent.items())
             fresh = {index: algebra.product(mix, heard, code.packets) for index, mix in keeps.items()}
-            if _holds(code, fresh, kept, floors, algebra):
+            if keeps_floors(code, fresh, kept, floors, algebra):
                 return RoundPlan(
                     helpers=sent,
                     newcomers=keeps,
@@ -80,10 +80,10 @@ def proved(code: Code, shards: Mapping[int, bytes]) -> bool:
         return False
     size = min(code.k, len(shards))
     rank = code.packets - (code.k - size) * code.alpha
-    return not shards or _holds(code, shards, {}, [(size, rank)], TOWER)
+    return not shards or keeps_floors(code, shards, {}, [(size, rank)], TOWER)
 
 
-def _holds(
+def keeps_floors(
     code: Code, fresh: Mapping[int, bytes], kept: Mapping[int, bytes], floors: list[tuple[int, int]], algebra: Algebra
 ) -> bool:
     """Whether every set that includes a fresh shard reaches its floor."""
@@ -144,7 +144,7 @@ def _draws(
         yield sent, {index: algebra.draw(rng, code.alpha * heard) for index in lost}
 
 
-def _check_round(
+def check_round(
     code: Code, kept: Mapping[int, bytes], lost: Sequence[int], helpers: Sequence[int], algebra: Algebra
 ) -> None:
     check_coefficients(code, list(kept.values()), algebra)

@@ -42,7 +42,7 @@ class Mutant(NamedTuple):
 MUTANTS = {
     "rank-check": Mutant(
         file="codec/repair.py",
-        original="if _holds(code, fresh, kept, floors, algebra):",
+        original="if keeps_floors(code, fresh, kept, floors, algebra):",
         replacement="if True:",
         tests=[f"{ROUNDS}::test_a_draw_that_loses_rank_is_not_used"],
     ),

@@ -1,11 +1,14 @@
 """A stripe in memory that goes through repair rounds, for the codec's tests."""
 
 import random
+from functools import cache
 from itertools import combinations
 
 from planaria.codec import Code
 from planaria.codec.algebra import TOWER
 from planaria.codec.coding import decoder, encode, mixer, start_coefficients
+from planaria.codec.network import HelperStream
+from planaria.codec.network_repair import plan_network
 from planaria.codec.repair import plan_round
 
 
@@ -25,6 +28,36 @@ class Stripe:
         size = self.code.packet_bytes(len(self.data))
         received = [mixer(mix, self.code.alpha).apply([self.blocks[i]], size) for i, mix in plan.helpers.items()]
         self.blocks |= {i: mixer(mix, plan.packets_sent).apply(received, size) for i, mix in plan.newcomers.items()}
+        self.shards |= plan.coefficients
+        return plan
+
+    def repair_between_sites(self, sites, rng=None):
+        """One round, which may leave some of the lost shards for the next."""
+        plan = plan_network(self.code, self.shards, sites, rng or self.rng)
+        hops = plan.network.hops
+        size = self.code.packet_bytes(len(self.data))
+
+        def mixed(mix, inputs):
+            return mixer(mix, sum(map(len, inputs)) // size).apply(inputs, size)
+
+        @cache
+        def packets(number, position):
+            stream = hops[number].all_streams[position]
+            if isinstance(stream, HelperStream):
+                assert (stream.shard, stream.site) in sites.helpers
+                inputs = [self.blocks[stream.shard]]
+            else:
+                assert stream.site == hops[stream.hop].site
+                assert sites.can_mix(stream.site)
+                inputs = [packets(stream.hop, heard) for heard in range(len(hops[stream.hop].streams))]
+            sent = mixed(plan.streams[number, position], inputs)
+            assert len(sent) == stream.packets * size
+            return sent
+
+        for number, hop in enumerate(hops):
+            heard = [packets(number, position) for position in range(len(hop.all_streams))]
+            for newcomer in hop.newcomers:
+                self.blocks |= {shard: mixed(plan.newcomers[shard], heard) for shard in newcomer.shards}
         self.shards |= plan.coefficients
         return plan
 

@@ -101,7 +101,7 @@ def test_full_rank_of_every_k_is_not_enough_away_from_minimum_storage():
     shards = {index: TOWER.draw(rng, code.alpha * code.packets) for index in range(code.n)}
     twin = shards[0][:64] + shards[1][64:]  # shares one packet with shard 0
     assert proved(code, shards | {1: twin})
-    assert not repair._holds(code, {1: twin}, {0: shards[0]}, repair.floors_to_prove(code), TOWER)
+    assert not repair.keeps_floors(code, {1: twin}, {0: shards[0]}, repair.floors_to_prove(code), TOWER)
     plan = plan_round(code, shards | {1: twin}, [9, 10], range(9), rng)
     assert plan.escalated
     assert proved(code, shards | {1: twin} | plan.coefficients)

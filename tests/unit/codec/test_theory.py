@@ -152,7 +152,7 @@ def test_simulated_rounds(code, failures):
 
 
 def test_the_simulator_sees_what_an_unproved_round_breaks(monkeypatch):
-    monkeypatch.setattr("planaria.codec.repair._holds", lambda *_: True)
+    monkeypatch.setattr("planaria.codec.repair.keeps_floors", lambda *_: True)
     outcome = simulate(Code.at(3, 3), 30, algebra=algebra_of(7))
     assert outcome.undecodable_rounds > 0
     assert outcome.readers_decoded < outcome.readers
