@@ -202,7 +202,10 @@ def _run(sites: Deployment, name: str) -> None:
 def main(names: list[str]) -> None:
     os.environ["PLANARIA_SEGMENT_BYTES"] = str(1 << 30)
     try:
-        with tempfile.TemporaryDirectory(prefix="bench-") as directory, deployed(Path(directory)) as sites:
+        with (
+            tempfile.TemporaryDirectory(prefix="bench-") as directory,
+            deployed(Path(directory), mosquitto=True) as sites,
+        ):
             scenarios.make_leader(sites, "paris-1")
             _print_row("", "Object, MiB", "Seconds", "Into all sites", "Into one site", "Failed jobs")
             for name in names:

@@ -99,7 +99,10 @@ def _cut_off_the_leaders_site(sites: Deployment) -> None:
 
 def main(object_bytes: int) -> None:
     try:
-        with tempfile.TemporaryDirectory(prefix="bench-") as directory, deployed(Path(directory)) as sites:
+        with (
+            tempfile.TemporaryDirectory(prefix="bench-") as directory,
+            deployed(Path(directory), mosquitto=True) as sites,
+        ):
             _print_traffic(sites, object_bytes)
             _kill_the_leader(sites)
             _cut_off_the_leaders_site(sites)

@@ -17,6 +17,7 @@ from .model.cluster_view import ClusterView, NodeView
 from .model.presence import Presence
 from .node_client import NodeClient
 from .planning.blame import BlameList
+from .planning.broker_faults import BrokerFaults
 from .planning.delivery_schedule import DeliverySchedule
 from .planning.patience import Patience
 from .planning.placer import Placer
@@ -52,6 +53,7 @@ class Context:
         self.signer = Signer(token_of(settings.cluster_key, NODE))
         self.node_client = NodeClient(http, self.signer)
         self.blames = BlameList()  # tasks that fail add to it
+        self.broker_faults = BrokerFaults()  # `start_broker` keeps it
         # The NodeMonitor feeds it; everyone else only reads.
         self.presence = Presence(settings.grace_seconds, settings.wait_seconds, settings.silence_seconds)
         self.deliveries = DeliverySchedule(settings.silence_seconds)  # the OutboxSender feeds it

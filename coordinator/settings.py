@@ -21,9 +21,9 @@ class CoordinatorSettings(DaemonSettings, frozen=True, kw_only=True):
     catalog: str
     """The URL of the catalog's database: `sqlite:///` followed by an absolute path, or `postgresql://...`."""
     brokers: Annotated[tuple[str, ...], Meta(min_length=1)]
-    """The URLs of the MQTT brokers that serve every site. The topology names those that serve one site."""
+    """The URLs of the MQTT brokers that serve every site. One that ends in `?optional` counts once it has answered."""
     broker_username: str | None = None
-    """The user name with which coordinators and nodes log in to every broker."""
+    """The user name with which coordinators and nodes log in to every broker but the embedded ones."""
     broker_password: str | None = None
     """The password of that user."""
     ca_key_file: str | None = None

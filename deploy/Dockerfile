@@ -8,6 +8,7 @@ RUN python -m venv /opt/planaria \
     && /opt/planaria/bin/python -P -c 'import planaria.codec._kernel'
 
 FROM python:3.11-slim-bookworm
+# Mosquitto is only for a container with the role `broker`.
 RUN apt-get update \
     && apt-get install -y --no-install-recommends mosquitto \
     && rm -rf /var/lib/apt/lists/* \
@@ -17,5 +18,5 @@ COPY --from=build /opt/planaria /opt/planaria
 COPY deploy/container.sh /usr/local/bin/planaria-container
 ENV PATH=/opt/planaria/bin:$PATH PLANARIA_HOME=/var/lib/planaria
 USER planaria
-EXPOSE 7400 7401 7402 8883
+EXPOSE 7400 7401 7402 8401 8883
 CMD ["planaria", "--help"]

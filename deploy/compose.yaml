@@ -1,4 +1,4 @@
-# Six nodes, two coordinators on PostgreSQL, Mosquitto and an S3 gateway, with TLS, on one Docker host.
+# Six nodes, two coordinators on PostgreSQL and an S3 gateway, with TLS, on one Docker host.
 #
 #   echo "CATALOG_PASSWORD=$(openssl rand -hex 20)" > deploy/.env
 #   docker compose -f deploy/compose.yaml up --detach
@@ -29,7 +29,6 @@ services:
     environment:
       # TLS is off because this PostgreSQL image has no certificate. The traffic never leaves the Docker host.
       PLANARIA_CATALOG: postgresql://planaria:${CATALOG_PASSWORD}@postgres/planaria?sslmode=disable
-      PLANARIA_BROKERS: mqtts://broker:8883
     volumes: ["coordinator-1:/var/lib/planaria", "invitations:/invitations"]
     depends_on:
       postgres: {condition: service_healthy}
@@ -38,11 +37,6 @@ services:
     <<: *planaria
     command: planaria-container coordinator --host coordinator-2
     volumes: ["coordinator-2:/var/lib/planaria", &invitations "invitations:/invitations:ro"]
-
-  broker:
-    <<: *planaria
-    command: planaria-container broker --host broker
-    volumes: ["broker:/var/lib/planaria", *invitations]
 
   gateway:
     <<: *planaria
@@ -85,7 +79,6 @@ volumes:
   invitations:
   coordinator-1:
   coordinator-2:
-  broker:
   gateway:
   node-1:
   node-2:

@@ -66,6 +66,7 @@ VARIABLES = {
     "PLANARIA_S3_ENDPOINT": "The default for `planaria s3 env --endpoint`.",
     "PLANARIA_KERNEL": "Forces one of the codec's [kernel paths](codes.md#the-kernel).",
     "NOTIFY_SOCKET": "The socket on which a daemon reports that it is ready. systemd and the local launcher set it.",
+    "RUNTIME_DIRECTORY": "Where a node keeps its broker's files. systemd sets it; the default is `/dev/shm`.",
     "OPENBLAS_NUM_THREADS": "The `planaria` program sets it to 1 if it is unset, so that NumPy starts no idle threads.",
     "DISPLAY": "If it is set, `planaria dashboard` opens a browser when it runs at a terminal.",
     "WAYLAND_DISPLAY": "It has the same effect as `DISPLAY`.",

@@ -10,16 +10,18 @@ from ..protocol.errors import Damaged, PlanariaError
 from ..protocol.formats.envelope import unpack
 from ..protocol.formats.records import ShardMetadata
 from ..protocol.ids import NodeId
-from ..protocol.messages.node_api import Heartbeat
+from ..protocol.messages.node_api import EMBEDDED_BROKER, Heartbeat
 from ..protocol.security.tokens import Grant, Signer, Verb
 from ..protocol.transport.batch import Batcher
 from ..protocol.transport.http_client import Http
+from .broker import EmbeddedBroker
 from .health.monitor import DiskMonitor
 from .settings import NodeSettings
 from .storage.store import PendingShard, Store
 from .threads import DiskThreads
 from .upkeep import Upkeep
 
+_FEATURES = (EMBEDDED_BROKER,)
 _CLOCK_REFRESH_SECONDS = 1  # Expired grants make the node ask for the coordinator's time at most this often.
 
 
@@ -34,6 +36,7 @@ class Context:
         self.health = health
         self.upkeep = Upkeep(store, disk, settings.disk_timeout_seconds)
         self.http = http
+        self.broker = EmbeddedBroker(settings)
         self.signer = Signer(settings.node_token)
         # Puts submit their staged shards here. Those that arrive during one commit share the next, and its syncs.
         self.commits: Batcher[PendingShard, None] = Batcher(self._commit, most=256)
@@ -68,6 +71,8 @@ class Context:
             disk_problem=self.health.problem,
             version=self._version,
             file_losses=self.upkeep.missing_files.reports,
+            features=_FEATURES,
+            broker_url=self.broker.url,
         )
 
     def shard_source(self, metadata: ShardMetadata) -> Path | bytes:

@@ -64,12 +64,14 @@ async def _serve_once_checked(context: Context) -> None:
     try:
         async with serving(build_app(context, tasks), settings) as url:
             log.info("serving", extra={"node": settings.name, "url": url, "kernel": kernel.path()})
+            context.broker.offer(url)
             await run_all(
                 stay_registered(context, url),
                 run_periodically("ending orphaned tasks", tasks.drop_orphans, _ORPHAN_CHECK_SECONDS),
             )
     finally:
         await tasks.close()
+        await context.broker.close()
 
 
 async def _close_store(store: Store) -> None:

@@ -29,3 +29,7 @@ class NodeSettings(DaemonSettings, frozen=True, kw_only=True):
     """The free space on the data directory's file system that shards never fill."""
     disk_timeout_seconds: Annotated[float, Meta(gt=0)] = 10
     """How long the disk may make no progress before it counts as hung. The self-check runs twice in that time."""
+    embedded_broker: bool = True
+    """Whether the node runs a broker for its site while a repair round needs one."""
+    broker_port: Annotated[int, Meta(ge=0, le=65535)] | None = None
+    """The port of that broker, where 0 picks a free one. Without it, the port is 1000 above that of `listen`."""

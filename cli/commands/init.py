@@ -32,10 +32,16 @@ def init(
         ),
     ] = None,
     port: Annotated[int, typer.Option(help="The port that the coordinator listens on.")] = 7400,
-    broker_port: Annotated[int, typer.Option(help="The port that the broker listens on.")] = 8883,
+    broker_port: Annotated[
+        int | None,
+        typer.Option(
+            help="Use a Mosquitto on this machine, at this port. Default: the nodes run the brokers, and a Mosquitto "
+            "at 8883 is used only if you start it."
+        ),
+    ] = None,
     json: JsonFlag = False,
 ) -> None:
-    """Create a cluster, with this machine as its first coordinator and broker, and print a join token for nodes."""
+    """Create a cluster, with this machine as its first coordinator, and print a join token for nodes."""
     from ...deploy.provision.init import INVITATION_HOURS, create_cluster
 
     url = None if catalog is None else catalog_url(catalog)
@@ -44,11 +50,15 @@ def init(
         document = {"cluster": created.cluster, "coordinator": created.coordinator, "broker": created.broker}
         print_json({**document, "token": created.token.encode()})
         return
+    start = "Start `planaria coordinator run`, or the service planaria-coordinator.\n"
+    if broker_port is not None:
+        start = (
+            "Start these two, or the services planaria-broker and planaria-coordinator:\n"
+            f"  mosquitto -c {shlex.quote(str(created.broker_settings_file))}\n"
+            "  planaria coordinator run\n"
+        )
     note(
-        f"Made a cluster in {home()}. Back up coordinator.toml, ca.crt and ca.key: they hold its secrets.\n"
-        "Start these two, or the services planaria-broker and planaria-coordinator:\n"
-        f"  mosquitto -c {shlex.quote(str(created.broker_settings_file))}\n"
-        "  planaria coordinator run\n"
+        f"Made a cluster in {home()}. Back up coordinator.toml, ca.crt and ca.key: they hold its secrets.\n{start}"
         f"Then run `planaria join` on each node, with this token. It is a secret, and lasts {INVITATION_HOURS} hours."
     )
     say(created.token.encode())

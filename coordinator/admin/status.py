@@ -49,7 +49,10 @@ async def cluster_status(context: Context, monitor: NodeMonitor, repair_worker: 
     events = context.events.recent()
     stuck_errors = context.deliveries.stuck()
     broker_errors = list(monitor.broker_errors.values())
-    broker_count = len(brokers.all_brokers(context.settings, placer.topology))
+    named_brokers = brokers.all_brokers(context.settings, placer.topology, monitor.found_brokers)
+    broker_hosts = brokers.embedded_hosts(context.settings, placer, view.by_identity.values(), monitor.found_brokers)
+    context.broker_faults.keep_only(view.by_identity.values())
+    broker_faults = context.broker_faults.notes()
 
     def read(snapshot: Snapshot) -> Status:
         registry = snapshot.registry
@@ -75,7 +78,8 @@ async def cluster_status(context: Context, monitor: NodeMonitor, repair_worker: 
             unmerged_nodes=[] if halted else [registry.nodes[identity].name for identity in unmerged.nodes(snapshot)],
             versions_in_doubt=0 if halted else in_doubt.count(snapshot),
             broker_errors=broker_errors,
-            any_broker_works=broker_count > len(broker_errors),
+            any_broker_works=len(named_brokers) + len(broker_hosts) > len(broker_errors),
+            broker_faults=broker_faults,
             unreadable_objects=objects.unreadable,
             shards_on_down_nodes=any(view.shards_by_node(assessed.layout, "down") for assessed in unhealthy),
             shards_on_unwritable_nodes=any(assessed.layout.holders() & view.unwritable for assessed in unhealthy),

@@ -35,6 +35,7 @@ class StatusFacts:
 
     broker_errors: Sequence[str] = ()
     any_broker_works: bool = True
+    broker_faults: Sequence[str] = ()  # notes on embedded brokers
 
     unreadable_objects: int = 0
     shards_on_down_nodes: bool = False
@@ -165,6 +166,7 @@ def _broker_notes(facts: StatusFacts) -> Iterator[str]:
     consequence = "Repair uses another meanwhile." if facts.any_broker_works else "Repair needs a broker."
     for error in facts.broker_errors:
         yield f"{error[0].upper()}{error[1:]}. {consequence}"
+    yield from facts.broker_faults
 
 
 def _repair_notes(facts: StatusFacts) -> Iterator[str]:

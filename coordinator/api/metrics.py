@@ -26,6 +26,7 @@ from ..maintenance import scrub
 from ..model.cluster_view import ClusterView
 from ..model.problems import Cause
 from ..nodes.monitor import NodeMonitor
+from ..planning.brokers import general_urls
 from .auth import Router
 
 _ValuesByLabels = dict[tuple[str, ...], float]
@@ -80,7 +81,8 @@ class MetricsRoutes:
         workers = self._election.workers
         halted = bool(self._catalog.cluster_row.halted)
         broker_errors = self._node_monitor.broker_errors
-        brokers_up: _ValuesByLabels = {(url,): url not in broker_errors for url in self._context.settings.brokers}
+        broker_urls = general_urls(self._context.settings, self._node_monitor.found_brokers)
+        brokers_up: _ValuesByLabels = {(url,): url not in broker_errors for url in broker_urls}
         metrics = [
             Metric("coordinator_leading", "Whether this coordinator runs the background work.", bool(workers)),
             Metric("catalog_halted", "Whether the catalog is out of date, which stops writes.", halted),

@@ -33,6 +33,7 @@ class NodeView:
     lost_seconds: float = 0.0  # how long it has been lost, less the time that it has been sound since
     heard_at: float = 0.0  # when the heartbeat arrived that gave `free_bytes`
     features: tuple[str, ...] = ()  # by its last heartbeat
+    broker_url: str | None = None  # of the embedded broker that it offers
 
     def has_room(self, shard_bytes: int) -> bool:
         return self.free_bytes >= shard_bytes + HEADROOM_BYTES
@@ -109,4 +110,5 @@ def _view_of(record: NodeRecord, registry: Registry, presence: Presence, now: fl
         grace_used_seconds=liveness.grace.used_seconds,
         lost_seconds=liveness.grace.lost_seconds,
         features=liveness.heartbeat.features if liveness.heartbeat else (),
+        broker_url=liveness.heartbeat.broker_url if liveness.heartbeat else None,
     )

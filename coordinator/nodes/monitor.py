@@ -28,6 +28,7 @@ from ...protocol.messages.node_api import PROBE, Broker, Heartbeat
 from ...protocol.messages.operator_api import Register, RegisterResponse
 from ...protocol.messages.route import Empty
 from ...protocol.transport import mqtt
+from ...runtime.backoff import Backoff
 from ...runtime.daemon import PeriodicTasks, run_all, run_periodically
 from ..catalog import stamps
 from ..context import Context
@@ -44,6 +45,7 @@ _TICK_SECONDS = 0.25
 _REFRESH_SECONDS = 1
 _RECONNECT_SECONDS = 1
 _KEEPALIVE_SECONDS = 10
+_LOOK_SECONDS = 60
 _PROBES_AT_ONCE = 4  # of one node
 _REGISTRATION_PROBE_SECONDS = 5  # well within the timeout of REGISTER
 
@@ -51,6 +53,7 @@ _REGISTRATION_PROBE_SECONDS = 5  # well within the timeout of REGISTER
 class NodeMonitor:
     def __init__(self, context: Context) -> None:
         self.broker_errors: dict[str, str] = {}  # by URL, the last error of each broker that cannot be reached now
+        self.found_brokers: set[str] = set()  # the URLs of the brokers that have ever answered; it only grows
         self.history = HistoryCheck(context)
         self._context = context
         self._catalog = context.catalog
@@ -76,6 +79,7 @@ class NodeMonitor:
                 run_periodically("probing", self._tick, _TICK_SECONDS, self._probe_due),
                 run_periodically("reading the catalog", self._catalog.refresh, _REFRESH_SECONDS),
                 run_periodically("following the brokers", self._update_listeners, _REFRESH_SECONDS),
+                *map(self._look_for, brokers.optional(self._context.settings)),
             )
         finally:
             await self._listeners.set_keys(())
@@ -104,7 +108,9 @@ class NodeMonitor:
         problem = self._presence.problem(identity, request.url, time.monotonic())
         return RegisterResponse(
             time=time.time(),
-            brokers=brokers.for_presence(self._context.settings, self._context.placer(), request.name),
+            brokers=brokers.for_presence(
+                self._context.settings, self._context.placer(), request.name, self.found_brokers
+            ),
             offered_bytes=self._catalog.registry.offered_bytes(request.name),
             problem=problem.text if problem else None,
         )
@@ -161,10 +167,20 @@ class NodeMonitor:
         self._presence.record_heartbeat(heartbeat, time.monotonic())
 
     async def _update_listeners(self) -> None:
-        current = brokers.all_brokers(self._context.settings, self._catalog.registry.topology)
+        current = brokers.all_brokers(self._context.settings, self._catalog.registry.topology, self.found_brokers)
         await self._listeners.set_keys(current)
         for url in self.broker_errors.keys() - {broker.url for broker in current}:
             del self.broker_errors[url]
+
+    async def _look_for(self, broker: Broker) -> None:
+        """Until an optional broker has answered once. Most are never started, so their absence is no error."""
+        backoff = Backoff(first_seconds=0.25, longest_seconds=_LOOK_SECONDS)
+        while broker.url not in self.found_brokers:
+            try:
+                async with mqtt.connected(broker, self._context.settings.ca_file, keepalive_seconds=_KEEPALIVE_SECONDS):
+                    self.found_brokers.add(broker.url)
+            except PlanariaError:
+                await asyncio.sleep(backoff.next_delay())
 
     async def _listen(self, broker: Broker) -> None:
         settings = self._context.settings
@@ -172,6 +188,7 @@ class NodeMonitor:
             async with mqtt.connected(broker, settings.ca_file, keepalive_seconds=_KEEPALIVE_SECONDS) as client:
                 await mqtt.subscribe(client, mqtt.presence_topic(settings.cluster), qos=0)
                 self.broker_errors.pop(broker.url, None)
+                self.found_brokers.add(broker.url)
                 async for message in client.messages:
                     sender = NodeId(message.topic.value.rpartition("/")[2])
                     if recalled := await self._on_presence_message(sender, message.payload):

@@ -65,3 +65,8 @@ class BlameList:
         """The time of the party's latest failure, or minus infinity if its blame has expired."""
         blame = self._blames.get(party)
         return blame.since if blame and now < blame.until else -math.inf
+
+    def last_failed_at(self, party: Party) -> float:
+        """Likewise, but also for a while after its blame has expired."""
+        blame = self._blames.get(party)
+        return blame.since if blame else -math.inf

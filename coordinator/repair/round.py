@@ -38,8 +38,9 @@ from ..catalog.segments import ShardOnNode
 from ..context import Context
 from ..model.cluster_view import ClusterView, NodeView
 from ..model.layout import Layout, SegmentRecord, ShardLocation
+from ..nodes.broker_start import start_broker
 from ..nodes.remote_task import NodeFailed, PartyFailed, Rate, RemoteTask, blame, blame_node
-from ..planning.brokers import BrokerSelector, SiteBroker, all_brokers
+from ..planning.brokers import BrokerSelector, SiteBroker
 from ..planning.patience import Patience
 from ..planning.stalls import RoundStall, RoundWatch
 from .traffic import TrafficTotals, reed_solomon_bytes
@@ -94,15 +95,7 @@ class RoundTransfer(Transfer):
         self._newcomers = [view.by_identity[identity] for identity in dict.fromkeys(node for _, node in targets)]
 
     async def prepare(self) -> None:
-        now = time.monotonic()
         placer = self._context.placer()
-        nodes = self._context.cluster_view().by_identity.values()
-        self._broker = self._brokers.choose(placer, nodes, self._newcomers, now)
-        blamed = self._context.blames.current(self._view, now)
-        urls = {broker.url for broker in all_brokers(self._context.settings, placer.topology)}
-        self._broker_was_blamed = self._broker.broker.url in blamed
-        self._has_other_broker = bool(urls - blamed.keys() - {self._broker.broker.url})
-
         lost = tuple(sorted({index for index, _ in self._targets}))
         holders = self._possible_helpers(lost)
         own_site = placer.site_of(self._newcomers[0].name)
@@ -112,7 +105,15 @@ class RoundTransfer(Transfer):
             self._plan = await asyncio.to_thread(_draw_plan, self._code, coefficients, lost, local_first)
         except CodecError as error:
             raise Damaged(str(error)) from None
-        self.sources = [holders[index] for index in self._plan.helpers]
+        sources = [holders[index] for index in self._plan.helpers]
+        while True:
+            nodes = self._context.cluster_view().by_identity.values()
+            self._broker = self._brokers.choose(placer, nodes, self._newcomers, time.monotonic())
+            if await start_broker(self._context, self._broker, [*sources, *self._newcomers]):
+                break
+        self._broker_was_blamed = self._broker.is_last_resort
+        self._has_other_broker = self._brokers.has_other(placer, nodes, self._broker, time.monotonic())
+        self.sources = sources
 
     def new_coefficients(self) -> Mapping[int, bytes]:
         return self._plan.coefficients

@@ -59,7 +59,13 @@ class RepairWorker:
         self._catalog = context.catalog
         self._monitor = monitor
         self._scheduler = RepairScheduler()
-        self._brokers = BrokerSelector(context.settings, context.blames, unreachable=monitor.broker_errors)
+        self._brokers = BrokerSelector(
+            context.settings,
+            context.blames,
+            unreachable=monitor.broker_errors,
+            found=monitor.found_brokers,
+            faults=context.broker_faults,
+        )
         self._tasks: dict[Layout, asyncio.Task[None]] = {}  # `_apply` adds each, and it removes itself
         self._jobs: dict[Layout, RepairJob] = {}  # of those tasks that have chosen their batch
         self._wake = asyncio.Event()  # set when a job ends, so that the next one starts at once

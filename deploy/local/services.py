@@ -27,8 +27,8 @@ _PORTS_TRIED = 200
 
 # Variables of these names are meant for the user's own commands, or for one daemon and not for all.
 _NOT_INHERITED = (
-    "cluster cluster_key catalog brokers broker_username broker_password coordinators token node_token gateway_token "
-    "name data_dir listen advertise cert_file key_file ca_file at domain machine"
+    "cluster cluster_key catalog brokers broker_username broker_password broker_port coordinators "
+    "token node_token gateway_token name data_dir listen advertise cert_file key_file ca_file at domain machine"
 )
 _NEW_PORT_ADVICE = {
     COORDINATOR: "Commands find it by themselves; `planaria dashboard` gives the dashboard's new address.",

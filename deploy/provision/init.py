@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...coordinator.catalog.engine import check_catalog, sqlite_url
+from ...coordinator.planning.brokers import OPTIONAL
 from ...coordinator.settings import CoordinatorSettings
 from ...protocol.errors import BadRequest, Conflict
 from ...protocol.ids import new_id
@@ -16,7 +17,7 @@ from ...protocol.security.certificates import Authority, new_key, signing_reques
 from ...runtime.durable import write_file
 from ...runtime.settings import Settings, save_values
 from . import mosquitto
-from .host import Address, Host
+from .host import DEFAULT_PORTS, Address, Host
 from .join_token import JoinToken
 
 INVITATION_HOURS = 24
@@ -33,9 +34,11 @@ class InitResult:
 
 
 def create_cluster(
-    home: Path, host_names: Sequence[str], *, port: int, broker_port: int, catalog: str | None
+    home: Path, host_names: Sequence[str], *, port: int, broker_port: int | None, catalog: str | None
 ) -> InitResult:
-    """Write the files of a coordinator, a broker and the operator's client.
+    """Write the files of a coordinator, a Mosquitto and the operator's client.
+
+    Without `broker_port`, that Mosquitto is optional: the cluster uses it only if somebody starts it.
 
     Every check comes before the first write. The coordinator's settings come last, so no coordinator can start from a
     home that is half written.
@@ -44,8 +47,8 @@ def create_cluster(
     cluster = new_id()
     cluster_key = secrets.token_hex(32)
     coordinator = Address.of(host_names, port)
-    broker = Address.of(host_names, broker_port)
-    if port == broker_port:
+    broker = Address.of(host_names, DEFAULT_PORTS["broker"] if broker_port is None else broker_port)
+    if port == broker.port:
         raise BadRequest(f"The coordinator and the broker cannot both listen on port {port}.")
     _require_unused_home(host)
     if catalog and not catalog.startswith("postgres"):
@@ -72,7 +75,7 @@ def create_cluster(
         "cluster": cluster,
         "cluster_key": cluster_key,
         "catalog": catalog,
-        "brokers": [broker.url("mqtts")],
+        "brokers": [broker.url("mqtts") + (f"?{OPTIONAL}" if broker_port is None else "")],
         "broker_username": username,
         "broker_password": password,
         "ca_key_file": host.authority_key_file.name,

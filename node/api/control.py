@@ -1,11 +1,13 @@
-"""The routes that only a coordinator may call: probes, deliveries, inventories, a rebuild's pages, and tasks."""
+"""The routes that only a coordinator may call: probes, deliveries, inventories, rebuild pages, tasks, the broker."""
 
 from aiohttp import web
 
+from ...protocol.errors import Unavailable
 from ...protocol.formats.records import ShardName, Tombstone, Version
 from ...protocol.formats.registry import Entry
 from ...protocol.messages import node_api as api
 from ...protocol.messages.route import Empty
+from ...protocol.transport.port_check import check_port
 from ...runtime.http_server import add_route
 from ..context import Context
 from ..storage import notices
@@ -30,6 +32,8 @@ class ControlRoutes:
         add_route(app, api.LACKS, self._authenticate, self._lacks)
         add_route(app, api.START_TASK, self._authenticate, self._start_task)
         add_route(app, api.POLL_TASK, self._authenticate, self._poll_task)
+        add_route(app, api.START_BROKER, self._authenticate, self._start_broker)
+        add_route(app, api.CHECK_PORT, self._authenticate, self._check_port)
 
     async def _authenticate(self, token: str) -> None:
         grant = self._context.signer.verify(token)
@@ -66,3 +70,14 @@ class ControlRoutes:
 
     async def _poll_task(self, _: None, request: api.PollTask) -> api.TaskReport:
         return await self._tasks.poll(request)
+
+    async def _start_broker(self, _: None, request: Empty) -> api.BrokerStarted:
+        broker = self._context.broker
+        try:
+            await broker.start()
+        except Unavailable as error:
+            return api.BrokerStarted(broker.url, failure=str(error))
+        return api.BrokerStarted(broker.url)
+
+    async def _check_port(self, _: None, request: api.CheckPort) -> api.PortVerdict:
+        return await check_port(request.url, request.open_url)

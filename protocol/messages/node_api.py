@@ -11,6 +11,8 @@ from .route import PREFIX, Empty, Route, WireError
 
 SHARDS_PATH = f"{PREFIX}/shards"  # PUT uploads one; GET /NAME reads its frames, with a Range
 
+EMBEDDED_BROKER = "broker"  # the feature of a node that serves START_BROKER and CHECK_PORT
+
 
 class Broker(Struct, frozen=True):
     url: str
@@ -42,6 +44,7 @@ class Heartbeat(Struct, frozen=True):
     applied_serial: int | None = None  # of the last notice batch that it applied; None if it is too old to say
     file_losses: int = 0  # how often since its start it has found that shard files have vanished
     features: tuple[str, ...] = ()  # what it can do that the first release cannot
+    broker_url: str | None = None  # of the embedded broker that it starts on request; None if it offers none
 
 
 class Target(Struct, frozen=True):
@@ -247,6 +250,23 @@ class TaskReport(Struct):
     progress: TaskProgress | None = None  # None if the node's release is too old to say
 
 
+class BrokerStarted(Struct, frozen=True):
+    url: str | None  # as in the node's heartbeat
+    failure: str | None = None  # why the broker does not listen, as a clause
+
+
+class CheckPort(Struct, frozen=True):
+    """Asks whether the node can connect to `url`."""
+
+    url: str
+    open_url: str  # on the same host, and known to be open
+
+
+class PortVerdict(Struct, frozen=True):
+    is_open: bool | None  # None if the host cannot be reached at all
+    cause: str = ""  # how a closed port shows
+
+
 PROBE = Route("probe", Empty, Heartbeat, timeout_seconds=1.5)
 WRITE_SMALL = Route("write-small", WriteSmall, Receipt, timeout_seconds=30)
 READ_SMALL = Route("read-small", ReadSmall, bytes, timeout_seconds=15)
@@ -258,3 +278,5 @@ RECORDS = Route("records", PageCursor, list[Version], timeout_seconds=60)
 LACKS = Route("lacks", list[ShardName], list[ShardName], timeout_seconds=60)  # which of these the node does not have
 START_TASK = Route("start-task", StartTask, Empty, timeout_seconds=20)
 POLL_TASK = Route("poll-task", PollTask, TaskReport, timeout_seconds=30)
+START_BROKER = Route("start-broker", Empty, BrokerStarted, timeout_seconds=20)
+CHECK_PORT = Route("check-port", CheckPort, PortVerdict, timeout_seconds=15)

@@ -26,6 +26,7 @@ from ..errors import Unreachable
 from ..ids import NodeId, new_id
 from ..messages.node_api import Broker
 from ..security.tls import client_context
+from ..security.tokens import secret_of
 from .silence import Traffic
 
 PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -61,6 +62,11 @@ def data_topic(cluster: str, round_id: str) -> str:
 
 def control_topic(cluster: str, round_id: str) -> str:
     return f"planaria/v1/{cluster}/round/{round_id}/control"
+
+
+def embedded_broker(url: str, node_token: str) -> Broker:
+    """A node's own broker, with the credentials that it takes."""
+    return Broker(url, "planaria", secret_of(node_token, "broker"))
 
 
 def new_identifier() -> str:

@@ -96,6 +96,11 @@ class Deployment:
                 while listener.recv(100) != notification:
                     pass
 
+    def add_mosquitto(self):
+        require("mosquitto")
+        for step in steps("With Mosquitto"):
+            self.shell(step)
+
     def _own_kernel(self, host):
         """What goes before a command, so that it sees the host's own boot id, as it would on a real machine."""
         boot_id = self.directory / f"{host}.boot_id"
@@ -148,8 +153,8 @@ class Deployment:
 
 
 @contextmanager
-def deployed(directory):
-    require("mosquitto")
+def deployed(directory, *, mosquitto=False):
+    """The nodes run the brokers, unless `mosquitto` asks for one on each site."""
     (directory / "bin").mkdir()
     (directory / "bin" / "planaria").write_text(f'#!/bin/sh\nexec {shlex.join(PLANARIA)} "$@"\n')
     (directory / "bin" / "planaria").chmod(0o755)
@@ -159,6 +164,8 @@ def deployed(directory):
         try:
             for step in steps():
                 deployment.shell(step)
+            if mosquitto:
+                deployment.add_mosquitto()
             with deployment.client_at("laptop") as deployment.client:
                 yield deployment
         finally:

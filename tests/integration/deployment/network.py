@@ -100,6 +100,9 @@ class Network:
     def port_blocked(self, host, port):
         return self._dropping(host, "input", f"tcp dport {port}")
 
+    def port_blocked_between_sites(self, port):
+        return self._dropping("router", "forward", f"tcp dport {port}")
+
     def new_connections_blocked(self, host, port):
         """As a stateful firewall or a NAT does, it lets the connections that exist go on."""
         return self._dropping(host, "input", f"tcp dport {port} tcp flags & (syn | ack) == syn")

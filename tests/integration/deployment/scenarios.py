@@ -22,7 +22,8 @@ def all_nodes_are_up(sites):
 
 
 def broker_notes(sites):
-    return [note for note in sites.status().notes if "broker" in note]
+    """Those on named brokers. One on an embedded broker stays until a round has used that broker again."""
+    return [note for note in sites.status().notes if note.startswith("The broker at")]
 
 
 def reset(sites):

@@ -123,7 +123,7 @@ def test_a_rounds_broker_is_the_nearest_that_has_tls(placer, newcomers, sites):
     blank = NodeView("", "", "", "up", 0, False, 0, 0)
     nodes = {name: replace(blank, name=name, url=f"https://{name}:7401") for name in placer.topology.nodes}
     ranked = brokers.for_round(SETTINGS, placer, nodes.values(), [nodes[name] for name in newcomers.split()])
-    assert "".join(site for _, site in ranked) == sites
+    assert "".join(broker.site for broker in ranked) == sites
 
 
 def test_a_node_sends_heartbeats_to_the_general_brokers_and_its_own(placer):

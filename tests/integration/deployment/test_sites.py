@@ -1,14 +1,14 @@
-"""Three sites with two coordinators and three brokers, under the faults that real sites have.
+"""Three sites with two coordinators, under the faults that real sites have.
 
 benchmarks/sites.py times the same faults.
 """
 
 import json
-import re
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import boto3
+import psutil
 import pytest
 from botocore.config import Config
 from integration.deployment.guide import COORDINATORS, SITES, deployed, steps
@@ -33,14 +33,11 @@ from planaria.node.storage.data_dir import DataDir
 from planaria.protocol.formats.registry import Credential
 from planaria.protocol.messages.operator_api import (
     ISSUE_CREDENTIAL,
-    METRICS_TOKEN,
     REBALANCE,
     REVOKE_CREDENTIAL,
     CredentialRef,
     Rebalance,
 )
-from planaria.protocol.messages.route import Empty
-from planaria.protocol.transport.http_client import bearer
 from planaria.runtime.settings import read_values
 from support.harness import MIB, noise, until
 
@@ -64,17 +61,8 @@ def nodes_away(sites):
     return {node.name for node in sites.status().nodes if node.state != "up"}
 
 
-def probes_served(sites, name):
-    """By the node's own metrics."""
-
-    async def scrape(session):
-        headers = bearer(await session.call(METRICS_TOKEN, Empty()))
-        async with session.connections.http.session.get(
-            f"https://{sites.network.addresses[name]}:7401/metrics", headers=headers
-        ) as response:
-            return await response.text()
-
-    return float(re.search(r'(?m)^planaria_requests_total.*route="/v1/probe".* (\S+)$', sites.in_session(scrape))[1])
+def brokers_run_by(sites, hosts):
+    return [child for host in hosts for child in psutil.Process(sites.pid(host, "planaria-node")).children()]
 
 
 def test_each_byte_of_a_round_crosses_into_the_newcomers_site_once(sites):
@@ -92,30 +80,6 @@ def test_each_byte_of_a_round_crosses_into_the_newcomers_site_once(sites):
     assert [reported(site, "out_bytes") for site in ("paris", "lyon")] == pytest.approx([0.375] * 2, abs=0.005)
     assert reported("paris", "in_bytes") == reported("lyon", "in_bytes") == reported("milan", "out_bytes") == 0
     assert sites.client.get("default/large", nodes=READ_THROUGH_MILAN) == data
-
-
-def test_a_round_uses_the_nearest_other_broker_when_the_sites_own_is_down(sites):
-    data = noise(8 * MIB)
-    sites.client.put("default/large", data)
-    with sites.without("milan-1", "planaria-broker"):
-        replace_milans_disks(sites)
-        assert "mqtts://10.3.0.1" in broker_notes(sites)[0]
-        share = {site: received_bytes / len(data) for site, received_bytes in repair_traffic(sites).items()}
-    assert share["milan"] >= 1.5  # a copy for each newcomer
-    assert share["lyon"] >= 0.375 > share["paris"]
-    assert sites.client.get("default/large", nodes=READ_THROUGH_MILAN) == data
-
-
-def test_presence_fails_over_between_brokers(sites):
-    """A node whose heartbeats do not arrive is probed five times as often. Paris has no broker but the general one."""
-    with sites.without("paris-1", "planaria-broker"):
-        before = {name: probes_served(sites, name) for name in ("paris-3", "milan-2")}
-
-        def probes_since(name):
-            return probes_served(sites, name) - before[name]
-
-        until(lambda: probes_since("paris-3") >= max(6, 2 * probes_since("milan-2")), "more probes", poll_seconds=0.5)
-        assert all_nodes_are_up(sites)
 
 
 def test_the_leader_is_killed_in_mid_repair_and_under_writes(sites):
@@ -215,6 +179,39 @@ def test_the_catalogs_connections_are_encrypted_and_no_log_holds_a_secret(sites)
     node = read_values(sites.directory / "lyon-2" / "node.toml")
     secrets = [settings["cluster_key"], settings["broker_password"], node["node_token"].partition(".")[2], ":secret@"]
     assert not [secret for secret in secrets if secret in sites.logs()]
+
+
+def test_a_site_uses_the_mosquitto_that_it_names_and_does_without_it_while_it_is_down(sites):
+    sites.add_mosquitto()
+    data = noise(8 * MIB)
+    sites.client.put("default/large", data)
+    replace_milans_disks(sites)
+    until(lambda: not broker_notes(sites), "every Mosquitto to answer")
+    repair(sites)
+    assert sites.client.get("default/large", nodes=READ_THROUGH_MILAN) == data
+    assert not brokers_run_by(sites, SITES["milan"])
+
+    with sites.without("milan-1", "planaria-broker"):
+        replace_milans_disks(sites)
+        assert "mqtts://10.3.0.1" in broker_notes(sites)[0]
+        assert repair_traffic(sites)["milan"] / len(data) < 1
+        assert brokers_run_by(sites, SITES["milan"])
+    assert sites.client.get("default/large", nodes=READ_THROUGH_MILAN) == data
+
+
+def test_rounds_fall_back_to_a_named_broker_if_a_firewall_blocks_the_embedded_ones(sites):
+    data = noise(MIB)
+    sites.client.put("default/large", data)
+    # The leader trusts a broker for an hour once it has been reached, and a new one knows nothing of that.
+    (follower,) = [host for host, url in COORDINATORS.items() if url != sites.status().coordinator]
+    make_leader(sites, follower)
+    with sites.without("milan-1", "planaria-broker"), sites.network.port_blocked_between_sites(8401):
+        replace_milans_disks(sites)
+        status = repair(sites)
+    [note] = [note for note in status.notes if "Open TCP port 8401" in note]
+    assert note.startswith("The broker on milan-1, milan-2 could not be reached from lyon-1")
+    assert not [event for event in status.events if "avoids" in event.text and "8401" in event.text]
+    assert sites.client.get("default/large", nodes=READ_THROUGH_MILAN) == data
 
 
 def test_more_disks_of_a_machine_stand_on_its_site_and_fail_with_it(sites):
