@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from ..client import AsyncClient, Transferred
 
 At = Annotated[
-    str | None, typer.Option(metavar="NAME", help="Your place in the topology: the node or domain that you are at.")
+    str | None,
+    typer.Option(metavar="NAME", help="The node or domain that you are at. Default: what `planaria where` finds."),
 ]
 Sync = Annotated[bool, typer.Option("--sync", help="With -r, transfer only what differs.")]
 Delete = Annotated[

@@ -241,6 +241,8 @@ class ObjectReader:
             self._allowed_copies(segment),
             grant=self._located.grant,
             end_stripe=-(-end_in_segment // code.stripe_bytes),
+            remote_sites=self._located.remote_sites,
+            remote_hedges=self._session.connections.remote_hedges,
         )
 
     def _allowed_copies(self, segment: api.LocatedSegment) -> list[api.Copy]:
@@ -345,7 +347,7 @@ async def open_reader(
     `offset_hint` is where the range is expected to start. A wrong one costs another call to the coordinator.
     """
     for attempt in range(1, _MAX_ATTEMPTS + 1):
-        located = await session.call(api.LOCATE, api.Locate(bucket, key, offset_hint, session.at, reading=True))
+        located = await session.locate_for_read(bucket, key, offset_hint)
         reader = ObjectReader(session, located, select_range, nodes, share)
         try:
             try:

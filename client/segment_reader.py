@@ -10,6 +10,7 @@ While one stripe is being read, each holder of a shard is in one of these states
 
 Holders are asked in order of rank, and only so many that k distinct shards are received or pending without lagging.
 If k distinct shards do not decode to the stripe's digest, every untried holder is asked, and other sets are decoded.
+A holder on another site is given longer, and while it keeps sending it lags only as often as remote_hedges.py allows.
 
 Invariants:
 
@@ -27,7 +28,7 @@ Reading changes nothing on the nodes, so a failure or a crash leaves nothing beh
 
 import asyncio
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ..codec.code import Code
@@ -39,8 +40,10 @@ from ..protocol.ids import NodeName
 from ..protocol.messages.client_api import Copy, LocatedSegment
 from ..protocol.transport.http_client import LocalShortage
 from ..protocol.transport.shard_download import CutOff, Downloads, ShardStream
+from .remote_hedges import RemoteHedges
 
 _SILENCE_SECONDS = 1.0
+_REMOTE_SILENCE_SECONDS = 4.0  # Behind the full queue of a thin link, one lost packet stops a stream for seconds.
 _LAG_CHECK_SECONDS = 0.25
 _LAG_FACTOR = 3  # A holder lags once it has taken this many times as long as the others did.
 
@@ -51,8 +54,17 @@ class _Holder:
 
     copy: Copy
     stream: ShardStream
+    remote_site: str | None  # Its site, if that is known not to be the reader's.
     asked_at: float = 0.0  # The monotonic time at which its latest read began.
     has_served: bool = False  # Whether a read from it has succeeded since it last made a stripe unreadable.
+
+    @property
+    def is_sending_from_afar(self) -> bool:
+        return self.remote_site is not None and self.stream.has_received
+
+    def is_silent(self, now: float) -> bool:
+        allowed_seconds = _REMOTE_SILENCE_SECONDS if self.is_sending_from_afar else _SILENCE_SECONDS
+        return now - self.stream.heard_at > allowed_seconds
 
 
 @dataclass
@@ -86,6 +98,8 @@ class SegmentReader:
         *,
         grant: str,
         end_stripe: int,
+        remote_sites: Mapping[NodeName, str],
+        remote_hedges: RemoteHedges,
     ) -> None:
         self.segment = segment
         # Whether any shard was corrupt, missing or cut short. `read_stripe` sets it, and nothing clears it.
@@ -95,6 +109,8 @@ class SegmentReader:
         self._downloads = downloads
         self._stalls = downloads.stalls
         self._end_stripe = end_stripe
+        self._remote_sites = remote_sites
+        self._remote_hedges = remote_hedges
         self._unreadable: _Stripe | None = None  # What the latest call of `read_stripe` left, if it failed.
         self._geometry = Geometry(code, segment.size)
         # The least time after which a holder lags behind the others. `_find_lagging` doubles it whenever one does.
@@ -112,7 +128,7 @@ class SegmentReader:
         for copy in sorted(copies, key=lambda copy: self._stalls.stalled_lately(copy.url, now)):
             holder = known.pop(_source_of(copy), None)
             has_new |= holder is None
-            holder = holder or _Holder(copy, self._new_stream(copy, grant))
+            holder = holder or _Holder(copy, self._new_stream(copy, grant), self._remote_sites.get(copy.node))
             holder.stream.grant = grant
             self._holders.append(holder)
         for holder in known.values():
@@ -144,13 +160,15 @@ class SegmentReader:
         untried = [holder for holder in self._holders if holder not in received and holder not in failed]
         pending: dict[asyncio.Task[Frame], _Holder] = {}
         lagging: set[_Holder] = set()
+        on_trial: _Holder | None = None  # A slow holder on another site, while another is to be tried in its place.
         started_at = time.monotonic()
         last_received_at = started_at
         try:
             while True:
                 received_before = len(received)
                 on_time = [holder for holder in pending.values() if holder not in lagging]
-                to_ask = list(untried) if had_mismatch else _next_best(untried, [*received, *on_time], k)
+                candidates = _other_sites_first(untried, on_trial) if on_trial else untried
+                to_ask = list(untried) if had_mismatch else _next_best(candidates, [*received, *on_time], k)
                 for holder in to_ask:
                     untried.remove(holder)
                     if ahead_stripes:
@@ -158,7 +176,7 @@ class SegmentReader:
                     if frame := holder.stream.read_nowait(number):
                         received[holder] = frame
                     else:
-                        pending[_start_read(holder, number, ahead=ahead_stripes != 0)] = holder
+                        pending[_start_read(holder, number, ahead=ahead_stripes != 0 and not on_trial)] = holder
 
                 done: set[asyncio.Task[Frame]] = set()
                 if pending:
@@ -185,6 +203,7 @@ class SegmentReader:
                 if len(received) > received_before and _distinct_shards(received) >= k:
                     pieces = await self._decode(number, received, had_mismatch)
                     if pieces is not None:
+                        self._record_remote_frames(received, on_trial)
                         self._record_stalls(lagging.intersection(pending.values()))
                         self._rank(received, untried)
                         self.served_by = [holder.copy.node for holder in received]
@@ -194,7 +213,11 @@ class SegmentReader:
 
                 on_time = [holder for holder in pending.values() if holder not in lagging]
                 others_took_seconds = last_received_at - started_at if received else None
-                lagging.update(self._find_lagging(on_time, others_took_seconds))
+                newly_lagging, slow_remote = self._find_lagging(on_time, others_took_seconds)
+                lagging.update(newly_lagging)
+                if slow_remote and untried and not on_trial and self._remote_hedges.begin_trial():
+                    on_trial = slow_remote
+                    lagging.add(on_trial)
         finally:
             for task in pending:
                 task.cancel()
@@ -233,24 +256,36 @@ class SegmentReader:
                 del received[holders[position]]
         return pieces
 
-    def _find_lagging(self, holders: list[_Holder], others_took_seconds: float | None) -> list[_Holder]:
-        """Those of the pending holders for which a replacement should be asked."""
+    def _find_lagging(
+        self, holders: list[_Holder], others_took_seconds: float | None
+    ) -> tuple[list[_Holder], _Holder | None]:
+        """The pending holders for which a replacement should be asked, and one on another site that is only slow."""
         now = time.monotonic()
         # On a slow link the streams take turns, so one's silence means something only if all are silent.
-        if all(now - holder.stream.heard_at > _SILENCE_SECONDS for holder in holders):
-            return holders
+        if all(holder.is_silent(now) for holder in holders):
+            return holders, None
         if others_took_seconds is None:
-            return []
+            return [], None
         allowed_seconds = max(self._min_lag_seconds, _LAG_FACTOR * others_took_seconds)
         slow = [holder for holder in holders if now - holder.asked_at > allowed_seconds]
-        if slow:
+        lagging = [holder for holder in slow if not holder.is_sending_from_afar or holder.is_silent(now)]
+        if lagging:
             self._min_lag_seconds *= 2  # If the slow link is the reader's own, more streams only make it worse.
-        return slow
+        return lagging, next((holder for holder in slow if holder not in lagging), None)
+
+    def _record_remote_frames(self, received: Collection[_Holder], on_trial: _Holder | None) -> None:
+        for holder in received:
+            if holder.remote_site is not None:
+                self._remote_hedges.record_frame()
+        if on_trial and on_trial not in received:
+            now = time.monotonic()
+            trial_asked_at = max(holder.asked_at for holder in received)
+            self._remote_hedges.record_win(now - trial_asked_at, now - on_trial.asked_at)
 
     def _record_stalls(self, overtaken: Iterable[_Holder]) -> None:
         now = time.monotonic()
         for holder in overtaken:
-            if now - holder.stream.heard_at > _SILENCE_SECONDS:
+            if holder.is_silent(now):
                 self._stalls.record_stall(holder.copy.url, now)
                 self.failed_nodes.add(holder.copy.node)
 
@@ -278,6 +313,10 @@ def _start_read(holder: _Holder, number: int, *, ahead: bool) -> asyncio.Task[Fr
 
 def _distinct_shards(holders: Iterable[_Holder]) -> int:
     return len({holder.copy.coefficients for holder in holders})
+
+
+def _other_sites_first(holders: list[_Holder], slow: _Holder) -> list[_Holder]:
+    return sorted(holders, key=lambda holder: holder.remote_site == slow.remote_site)
 
 
 def _next_best(untried: list[_Holder], expected: list[_Holder], k: int) -> list[_Holder]:

@@ -14,16 +14,19 @@ from msgspec import Struct, structs
 from ..protocol import limits
 from ..protocol.errors import PlanariaError, Unreachable
 from ..protocol.ids import NodeName, new_id
+from ..protocol.messages import client_api as api
 from ..protocol.messages.client_api import BEGIN, COMMIT, DELETE, LOCATE, REPORT_FAILURE, FailedNodes
 from ..protocol.messages.node_api import WRITE_SMALL, Receipt, WriteSmall
-from ..protocol.messages.route import Request, Response, Route
+from ..protocol.messages.route import Empty, Request, Response, Route
 from ..protocol.security.tls import require_private_url
 from ..protocol.security.tokens import newest
 from ..protocol.transport.batch import Batcher
 from ..protocol.transport.http_client import Coordinators, Http, LocalShortage
 from ..protocol.transport.shard_download import Downloads
 from ..protocol.transport.stalls import StallHistory
+from .locator import LARGE_BYTES, Locator
 from .outages import COORDINATORS, Outages, Retry, WaitCallback
+from .remote_hedges import RemoteHedges
 from .settings import ClientSettings, find_settings, own_settings
 
 # The routes whose calls are batched, with the most calls in one batch.
@@ -41,6 +44,8 @@ class Connections:
         self.http = Http(settings.ca_file)
         self.downloads = Downloads(self.http)
         self.write_stalls = StallHistory()
+        self.locator = Locator()
+        self.remote_hedges = RemoteHedges()
         self.reported_at: dict[NodeName, float] = {}  # When each node's failure was last reported to a coordinator.
         self._small_write_batchers: dict[str, Batcher[WriteSmall, Receipt]] = {}  # The key is a node's URL.
 
@@ -61,6 +66,7 @@ class Connections:
     async def close(self) -> None:
         for batcher in self._small_write_batchers.values():
             batcher.close()
+        self.locator.close()
         self.downloads.close()
         await self.http.close()
 
@@ -107,7 +113,34 @@ class Session:
         self.outages.record_served([COORDINATORS])
         return response
 
+    async def locate_for_read(self, bucket: str, key: str, offset: int) -> api.Located:
+        """An object's shards, with the nearest first. For a large object, it first finds out where the client is."""
+        locator = self.connections.locator
+        sent_near = locator.near
+        located = await self.call(LOCATE, api.Locate(bucket, key, offset, self.at, reading=True))
+        if self.at is not None or located.client_address is None:
+            return located
+        is_large = located.info.size > LARGE_BYTES
+        locator.record_address(located.client_address)
+        await locator.refresh(self.fetch_landmarks, wait=is_large)
+        if not is_large or locator.near == sent_near:
+            return located
+        # A read from no known place has not been counted in the demand yet.
+        return await self.call(LOCATE, api.Locate(bucket, key, offset, reading=sent_near is None))
+
+    async def find_place(self) -> None:
+        """Before a large put, find out where the client is, unless that is known."""
+        if self.at is None:
+            await self.connections.locator.refresh(self.fetch_landmarks, wait=True)
+
+    async def fetch_landmarks(self) -> api.Landmarks:
+        return await self._coordinators.call_once(api.LIST_LANDMARKS, Empty())
+
     async def _send(self, route: Route[Request, Response], request: Request) -> Response:
+        locator = self.connections.locator
+        if locator.near and isinstance(request, api.Locate | api.Begin):
+            request = structs.replace(request, near=locator.near)
+            await locator.refresh(self.fetch_landmarks, wait=False)
         if route.name not in _BATCH_SIZES:
             return await self._coordinators.call(route, request)
         if route.name not in self._batchers:

@@ -21,7 +21,7 @@ class ClientSettings(Settings, frozen=True, kw_only=True):
     token: Annotated[str, Meta(pattern=r"\A[!-~]+\Z")]
     """The client's credential, as `ID.SECRET`."""
     at: str | None = None
-    """The node or domain of the topology where the client stands, so that it reads the nearest shards."""
+    """The node or domain of the topology where the client stands. Without it, the client finds that out."""
     retry_seconds: Annotated[float, Meta(ge=0, le=limits.RETRY_SECONDS)] = 600
     """How long a transfer that has begun waits for an outage to end."""
 

@@ -89,6 +89,8 @@ async def write(
     try:
         size = source.size_hint or await cursor.size_if_short(_LOOK_AHEAD_SECONDS)
         is_long = size is None or size > _SHORT_BYTES
+        if is_long:
+            await session.find_place()
         begin = structs.replace(
             begin,
             size_hint=size or 0,

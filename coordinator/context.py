@@ -21,6 +21,7 @@ from .planning.broker_faults import BrokerFaults
 from .planning.delivery_schedule import DeliverySchedule
 from .planning.patience import Patience
 from .planning.placer import Placer
+from .planning.places import Places
 from .segment_locks import SegmentLocks
 from .settings import CoordinatorSettings
 
@@ -61,6 +62,7 @@ class Context:
         self.segment_locks = SegmentLocks()
         self._patient_jobs: dict[Patience, str] = {}  # those that run, each in words; `patient_job` changes it
         self._placer = Placer(catalog.registry)
+        self._places: Places | None = None
         self._views: dict[bool, tuple[Revision, ClusterView]] = {}  # the latest, by `immediate`
 
     def cluster_view(self, *, immediate: bool = False) -> ClusterView:
@@ -116,3 +118,11 @@ class Context:
         if self._placer.stamp != self.catalog.registry.stamp:
             self._placer = Placer(self.catalog.registry)
         return self._placer
+
+    def places(self) -> Places:
+        """Where clients stand, by the current registry."""
+        placer = self.placer()
+        if not self._places or self._places.stamp != placer.stamp:
+            urls = {name: record.url for name, record in self.catalog.registry.nodes_by_name.items()}
+            self._places = Places(placer, urls)
+        return self._places

@@ -19,7 +19,7 @@ class GatewaySettings(DaemonSettings, frozen=True, kw_only=True):
     gateway_token: Annotated[str, Meta(pattern=r"\A[!-~]+\Z")]
     """The credential with which the gateway fetches the secrets that S3 requests are signed with."""
     at: str | None = None
-    """The node or domain of the topology where the gateway stands, so that it reads the nearest shards."""
+    """The node or domain of the topology where the gateway stands. Without it, the gateway finds that out."""
     retry_seconds: Annotated[float, Meta(ge=0, le=limits.RETRY_SECONDS)] = 600
     """How long a request that has begun to move data waits for an outage to end, if its client does too."""
     download_buffer_bytes: Annotated[int, Meta(ge=8 << 20)] = 160 << 20

@@ -5,6 +5,7 @@ import logging
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import msgspec
@@ -23,6 +24,9 @@ from .settings import DaemonSettings
 log = logging.getLogger(__name__)
 
 Caller = TypeVar("Caller")
+
+# The IP address from which the request came that a route is handling.
+peer_address: ContextVar[str] = ContextVar("peer_address", default="")
 
 _BODY_READ_TIMEOUT_SECONDS = 60
 _KEEPALIVE_SECONDS = 75
@@ -99,6 +103,7 @@ def add_route(
             raise BadRequest(f"The request to {route.path} is malformed: {error}.") from None
         if len(requests) > limits.BATCH:
             raise BadRequest(f"A message holds at most {limits.BATCH} requests.")
+        peer_address.set(http_request.remote or "")
         results = await asyncio.gather(*(call(caller, request) for request in requests))
         return web.Response(body=msgspec.msgpack.encode(results), content_type="application/msgpack")
 

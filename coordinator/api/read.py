@@ -2,11 +2,12 @@
 
 A get's bytes go from the nodes to the client, never through here. LOCATE gives the client each segment's shards, the
 best to read first, and a grant to read them. A client that meets a damaged shard reports it with SUSPECT,
-and a node that fails with REPORT_FAILURE. For a long read it takes a read lease with HOLD_VERSION.
+and a node that fails with REPORT_FAILURE. For a long read it takes a read lease with HOLD_VERSION. One that does
+not know where it stands measures its distance to the nodes of LIST_LANDMARKS.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from msgspec import structs
@@ -17,6 +18,7 @@ from ...protocol.formats.registry import Bucket, Credential
 from ...protocol.ids import FIRST_ROUND, NodeName
 from ...protocol.messages import client_api as api
 from ...protocol.messages.route import Empty
+from ...runtime.http_server import peer_address
 from ..admin.demand import DemandCounter
 from ..admin.placement_errors import placement_errors
 from ..catalog import damage, objects, read_leases, retained_versions, segments, unreferenced
@@ -53,6 +55,7 @@ class ReadRoutes:
         router.add_with_caller(api.LOCATE, "read", self._locate)
         router.add_with_caller(api.HOLD_VERSION, "read", self._hold_version)
         router.add_with_caller(api.RELEASE_VERSION, "read", self._release_version)
+        router.add(api.LIST_LANDMARKS, "read", self._list_landmarks)
         router.add(api.SUSPECT, "read", self._suspect)
         router.add(api.REPORT_FAILURE, "read", self._report_failure)
 
@@ -66,15 +69,18 @@ class ReadRoutes:
         found = await self._catalog.read_batched(
             lambda snapshot: _find_retained(snapshot, request, caller) or _find_object(snapshot, request, view)
         )
+        places = context.places()
+        place = places.of_client(request.at, request.near, peer_address.get())
         with placement_errors():
-            distances = context.placer().distances(found.bucket.placement, request.at)
-        self._demand.count(found.bucket, request.at, reads=int(request.reading))
+            distances = context.placer().distances(found.bucket.placement, place)
+        self._demand.count(found.bucket, request.at or places.measured(request.near), reads=int(request.reading))
+        remote_sites = places.remote_sites(place, _holders_of(found, view))
         located_segments = [
             api.LocatedSegment(
                 id=record.segment.id,
                 offset=offset,
                 size=record.segment.size,
-                copies=_copies_in_read_order(record, found.unreferenced_shards, view, distances),
+                copies=_copies_in_read_order(record, found.unreferenced_shards, view, distances, remote_sites),
             )
             for offset, record in found.segments
         ]
@@ -84,7 +90,14 @@ class ReadRoutes:
             segments=located_segments,
             grant=context.node_client.grant("read", found.version.id),
             renew_seconds=context.settings.lease_seconds / _RENEWALS_PER_LEASE,
+            client_address=peer_address.get() if places.are_distinct else None,
+            remote_sites=remote_sites,
         )
+
+    async def _list_landmarks(self, _request: Empty) -> api.Landmarks:
+        places = self._context.places()
+        up = {name for name, node in self._context.cluster_view().by_name.items() if node.state == "up"}
+        return api.Landmarks(peer_address.get(), places.of_address(peer_address.get()), places.landmarks(up))
 
     async def _hold_version(self, caller: Credential, request: api.HoldVersion) -> Empty:
         limits.check_key(request.key)
@@ -191,17 +204,29 @@ def _extents_from(version: Version, offset: int) -> list[tuple[int, Extent]]:
     return extents
 
 
+def _holders_of(found: _FoundObject, view: ClusterView) -> Iterator[NodeName]:
+    for _, record in found.segments:
+        for _, holder in record.layout.locations():
+            if node := view.by_identity.get(holder):
+                yield node.name
+
+
 def _copies_in_read_order(
     record: SegmentRecord,
     unreferenced_shards: Sequence[UnreferencedShard],
     view: ClusterView,
     distances: Mapping[NodeName, float],
+    remote_nodes: Container[NodeName],
 ) -> list[api.Copy]:
-    """Sorted by state, then by distance. Among equals, original shards come first, since they may need no decoding."""
+    """Sorted by state, then by distance, and then with the reader's own site first, since links may state no delay.
 
-    def read_order(copy: api.Copy) -> tuple[int, float, bool, int]:
+    Among equals, original shards come first, since they may need no decoding.
+    """
+
+    def read_order(copy: api.Copy) -> tuple[int, float, bool, bool, int]:
+        distance = distances.get(copy.node, math.inf)
         regenerated = copy.round != FIRST_ROUND
-        return _READ_ORDER_BY_STATE[copy.state], distances.get(copy.node, math.inf), regenerated, copy.index
+        return _READ_ORDER_BY_STATE[copy.state], distance, copy.node in remote_nodes, regenerated, copy.index
 
     copies = [*_committed_copies(record, view), *_unreferenced_copies(record, unreferenced_shards, view)]
     return sorted(copies, key=read_order)

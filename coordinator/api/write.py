@@ -43,6 +43,7 @@ from ...protocol.messages.route import Empty
 from ...protocol.security.forwarding import MAX_FORWARDING_NODES
 from ...protocol.security.tokens import GRANT_SECONDS
 from ...protocol.write_quorum import durable_enough
+from ...runtime.http_server import peer_address
 from ...runtime.text import address, format_size, join_names
 from ..admin.demand import DemandCounter
 from ..admin.placement_errors import placement_errors
@@ -105,6 +106,7 @@ class WriteRoutes:
         bucket = registry.bucket(request.bucket)
         view = context.cluster_view()
         placer = context.placer()
+        places = context.places()
         settings = context.settings
         is_large = not 0 < request.size_hint <= settings.segment_bytes
         opens_upload = request.may_cut and not request.upload and is_large
@@ -147,8 +149,9 @@ class WriteRoutes:
             self._forecast.end(segment.id, time.monotonic())
             return None
         if part <= 1 or not request.may_cut:
-            self._demand.count(bucket, request.at, writes=1)
-        targets = _targets(bucket, group, request.at, view, placer)
+            self._demand.count(bucket, request.at or places.measured(request.near), writes=1)
+        place = places.of_client(request.at, request.near, peer_address.get())
+        targets = _targets(bucket, group, place, view, placer)
         return api.Lease(
             segment=segment,
             targets=targets,

@@ -1,5 +1,6 @@
 """What clients ask a coordinator about buckets and objects."""
 
+from collections.abc import Iterable
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -15,6 +16,8 @@ from .route import Empty, RequestId, Route
 PageSize = Annotated[int, Meta(ge=0, le=limits.PAGE)]
 Etag = Annotated[str, Meta(max_length=160)]  # a part's also holds its checksum
 Blake3 = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]
+
+MOST_LANDMARKS = 128
 
 # A committed shard is `ok`, `down` or `lost`, as its node is up, down or lost. A `stale` or `damaged` shard is no
 # longer committed, but may still rescue a read.
@@ -84,6 +87,7 @@ class Begin(Struct, frozen=True):
     # and their `size_hint` is what remains of it.
     may_cut: bool = False
     resumable: bool = False  # whether the segments are to be kept for another put to go on from
+    near: str | None = None  # as in `Locate`
 
 
 class Lease(Struct, frozen=True):
@@ -126,6 +130,7 @@ class Locate(Struct, frozen=True):
     at: str | None = None  # the client's place in the topology
     reading: bool = False  # whether to count this as a read in the demand at that place
     lease: Id | None = None  # if this read lease is held, the answer is of its version, even if that is no longer live
+    near: str | None = None  # the place that the client has measured; unlike `at`, an unknown one is ignored
 
 
 class Copy(Struct, frozen=True, array_like=True):
@@ -153,6 +158,28 @@ class Located(Struct, frozen=True):
     segments: list[LocatedSegment]  # from the one that holds the offset; a large object takes further calls
     grant: str  # lets the client read this version from nodes
     renew_seconds: float = 0  # how often to renew a read lease; 0 from a coordinator that gives none
+    client_address: str | None = None  # as the coordinator sees it; None unless the cluster has landmarks
+    remote_sites: dict[NodeName, str] = {}  # of the listed nodes that are known not to be on the client's site
+
+
+class Landmark(Struct, frozen=True):
+    """A node to which a client can measure its distance."""
+
+    node: NodeName
+    url: str
+    places: Annotated[tuple[str, ...], Meta(min_length=1)]  # those around its address, outermost first
+
+
+class Landmarks(Struct, frozen=True):
+    client_address: str  # as the coordinator sees it
+    by_address: str | None  # the place that this address suggests
+    landmarks: Annotated[list[Landmark], Meta(max_length=MOST_LANDMARKS)]  # empty unless there are several places
+
+
+def common_places(each_places: Iterable[tuple[str, ...]]) -> tuple[str, ...]:
+    """The places around all of several nodes, given those around each."""
+    levels = zip(*each_places, strict=False)
+    return tuple(level[0] for level in levels if len(set(level)) == 1)
 
 
 class HoldVersion(Struct, frozen=True):
@@ -309,6 +336,7 @@ LIST = Route("list", List, Page)
 SUSPECT = Route("suspect", Suspect, Empty, timeout_seconds=2)
 # A released coordinator lacks this route. Its 404 arrives as `Unreachable`, which a caller should ignore.
 REPORT_FAILURE = Route("report-failure", FailedNodes, Empty, timeout_seconds=2)
+LIST_LANDMARKS = Route("list-landmarks", Empty, Landmarks, timeout_seconds=2)  # likewise
 CREATE_BUCKET = Route("create-bucket", CreateBucket, BucketInfo, timeout_seconds=120)
 GET_BUCKET = Route("get-bucket", BucketRef, BucketInfo)
 DELETE_BUCKET = Route("delete-bucket", DeleteBucket, Empty)

@@ -82,6 +82,7 @@ class ShardStream:
         # About the most that the next request buffers beyond the frame that is being read. The caller may lower it.
         self.buffer_bytes = _READS_IN_BUFFER * READ_BYTES
         self.heard_at = 0.0  # monotonic time of the latest read or arrival, by which a reader spots a silent node
+        self.has_received = False  # whether the node has ever sent it any of the shard
         self._downloads = downloads
         self._url = url
         self._geometry = geometry
@@ -160,6 +161,7 @@ class ShardStream:
                 if not piece:
                     return
                 self.heard_at = time.monotonic()
+                self.has_received = True
                 self._received.add(piece)
         except aiohttp.ClientPayloadError:
             raise CutOff(f"{self._url} stopped in mid-shard") from None
