@@ -61,6 +61,8 @@ class RepairWork:
     delivered_bytes: int
     rs_bytes: int
     copied_bytes: int
+    cross_site_bytes: int
+    rs_cross_site_bytes: int
 
     @classmethod
     def between(cls, before: api.RepairStatus, after: api.RepairStatus) -> "RepairWork":
@@ -71,6 +73,8 @@ class RepairWork:
             delivered_bytes=after.delivered_bytes - before.delivered_bytes,
             rs_bytes=after.rs_bytes - before.rs_bytes,
             copied_bytes=after.copied_bytes - before.copied_bytes,
+            cross_site_bytes=after.cross_site_bytes - before.cross_site_bytes,
+            rs_cross_site_bytes=after.rs_cross_site_bytes - before.rs_cross_site_bytes,
         )
 
 

@@ -57,6 +57,7 @@ async def measure(landmarks: Sequence[Landmark]) -> list[Distance]:
 
 
 async def _look_up(url: str) -> _Endpoint:
+    """Raises OSError, or ValueError for a URL that cannot be used."""
     parts = urlsplit(url)
     port = parts.port or (443 if parts.scheme == "https" else 80)
     try:

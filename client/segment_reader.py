@@ -60,7 +60,8 @@ class _Holder:
 
     @property
     def is_sending_from_afar(self) -> bool:
-        return self.remote_site is not None and self.stream.has_received
+        """Whether it is on another site, and has lately sent something to this read or to another."""
+        return self.remote_site is not None and self.stream.node_sent_at > self.asked_at - _REMOTE_SILENCE_SECONDS
 
     def is_silent(self, now: float) -> bool:
         allowed_seconds = _REMOTE_SILENCE_SECONDS if self.is_sending_from_afar else _SILENCE_SECONDS

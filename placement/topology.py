@@ -76,6 +76,18 @@ class Topology(msgspec.Struct, frozen=True, omit_defaults=True):
         return [name for name, node in self.nodes.items() if node.domain[: len(path)] == path]
 
 
+def site_of(topology: Topology, name: str) -> str:
+    """The innermost domain around a node that has a broker of its own, or else its outermost. Empty if it has none."""
+    node = topology.nodes.get(name)
+    if not node or not node.domain:
+        return ""
+    for depth in range(len(node.domain), 0, -1):
+        domain = "/".join(node.domain[:depth])
+        if domain in topology.brokers:
+            return domain
+    return node.domain[0]
+
+
 def is_broker_url(text: str) -> bool:
     """Whether this names an MQTT broker's host, and a usable port if it has one."""
     try:

@@ -7,11 +7,13 @@ from msgspec import structs
 
 from ...codec.code import Code, parse_shape, reed_solomon_fraction, storage_overhead
 from ...codec.errors import CodecError
+from ...codec.site_losses import LossCost
 from ...protocol.errors import BadRequest
 from ...protocol.formats.registry import Placement
 from ...protocol.messages import client_api, operator_api
 from ...runtime.text import format_size, natural_key, pluralize
 from ..render.output import JsonFlag, note, print_json, print_table, say
+from ..render.site_costs import print_site_costs, site_costs, site_costs_json
 from ..render.survival import domain_lines, node_losses
 from ..session import call, with_client
 
@@ -164,6 +166,15 @@ def _repair_fractions(code: Code) -> dict[int, float]:
     return {lost: float(code.repair_fraction(lost)) for lost in sorted({1, code.r})}
 
 
+def _costs_between_sites(detail: operator_api.BucketDetail) -> list[LossCost]:
+    """Only for `spread`. The other policies keep several copies of a shard, and mostly repair by copying."""
+    info = detail.status.info
+    if info.placement != "spread":
+        return []
+    groups = ([node for _, node in group] for group in detail.groups)
+    return site_costs(info.code, groups, {str(node): site for node, site in detail.sites.items()})
+
+
 def _summary_json(info: client_api.BucketInfo) -> dict[str, object]:
     return {**structs.asdict(info), "code": str(info.code), **structs.asdict(info.code)}
 
@@ -173,6 +184,7 @@ def _detail_json(detail: operator_api.BucketDetail) -> dict[str, object]:
         **_summary_json(detail.status.info),
         "overhead": _overhead(detail),
         "repair_fractions": _repair_fractions(detail.status.info.code),
+        "between_sites": site_costs_json(_costs_between_sites(detail)),
         "survives": detail.status.survives,
         "unmet_needs": detail.status.unmet_needs,
         "notes": detail.status.notes,
@@ -192,9 +204,13 @@ def _print_properties(detail: operator_api.BucketDetail) -> None:
         say(f"  Code       {code} at {code.point} ({shape}): any {code.k} shards give the data")
     say(f"  Placement  {status.info.placement}")
     say(f"  Overhead   {_overhead(detail):.2f} bytes stored for each byte")
-    for lost, fraction in _repair_fractions(code).items():
-        rs = float(reed_solomon_fraction(code, lost))
-        say(f"  Repair     of {pluralize(lost, 'shard')} sends {fraction:.3g} of the data; Reed-Solomon sends {rs:.3g}")
+    costs = _costs_between_sites(detail)
+    if not costs:  # A round on several sites is no plain broadcast, so these figures would not hold for it.
+        for lost, fraction in _repair_fractions(code).items():
+            rs = float(reed_solomon_fraction(code, lost))
+            shards = pluralize(lost, "shard")
+            say(f"  Repair     of {shards} sends {fraction:.3g} of the data; Reed-Solomon sends {rs:.3g}")
     say(f"  Survives   {node_losses(status.survives)}")
     for line in (*domain_lines(status.survives), *(f"unmet: {need}" for need in status.unmet_needs)):
         say(f"             {line}")
+    print_site_costs(costs)

@@ -2,16 +2,20 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Annotated, NamedTuple, TypeVar
 
 import msgspec
 import typer
 
 from ... import placement
 from ...placement.formats.text import decode
+from ...placement.topology import site_of
 from ...protocol.errors import BadRequest
 from ..render.output import JsonFlag, note, print_json
 from ..topology_file import TopologyFile, placement_errors, print_in_utf8, read_input, read_topology
+
+if TYPE_CHECKING:
+    from ...codec.site_losses import LossCost
 
 app = typer.Typer(name="plan", callback=print_in_utf8, help="Compute where shards should go, from a topology file.")
 
@@ -71,7 +75,7 @@ def spread(
     ] = None,
     groups: Annotated[int, typer.Option(min=1, max=4096, help="Repeat the list of groups this many times.")] = 1,
     code: Annotated[
-        str | None, typer.Option(metavar="K+M", help="Place K+M shards, and show the failures that they survive.")
+        str | None, typer.Option(metavar="K+M", help="Place K+M shards. Show what they survive, and what repair costs.")
     ] = None,
     previous: PreviousOption = None,
     plot: PlotOption = None,
@@ -80,6 +84,7 @@ def spread(
     """Spread shards over failure domains, so that correlated failures lose the fewest."""
     from ..render.plan_report import print_spread
     from ..render.plan_rows import failure_rows
+    from ..render.site_costs import print_site_costs, site_costs_json
 
     shape = _parse_code(code)
     sizes = _parse_sizes(shards, shape) * groups
@@ -88,6 +93,7 @@ def spread(
         previous_groups = _read_plan(previous, _PreviousSpread).groups if previous else None
         plan = placement.plan_spread(topology, sizes, previous_groups)
     spare = shape.m if shape else None
+    costs = _costs_between_sites(topology, plan, shape) if shape else []
     if plot:
         from ..render.plan_plot import plot_spread
 
@@ -97,9 +103,10 @@ def spread(
         if shape:
             fatal = [row.path for row in failure_rows(topology, plan) if row.is_fatal(spare)]
             survives = {"node_losses": spare, "fatal_domains": fatal}
-        print_json(msgspec.structs.asdict(plan) | {"survives": survives})
+        print_json(msgspec.structs.asdict(plan) | {"survives": survives, "between_sites": site_costs_json(costs)})
     else:
         print_spread(failure_rows(topology, plan), plan, spare, had_previous=previous_groups is not None)
+        print_site_costs(costs)
 
 
 @app.command()
@@ -206,6 +213,21 @@ def cost(
         print_json(msgspec.structs.asdict(plan) | {"survives": survives})
     else:
         print_cost(topology, plan, survives)
+
+
+def _costs_between_sites(
+    topology: "placement.Topology", plan: "placement.SpreadPlan", shape: _Shape
+) -> list["LossCost"]:
+    """For the code that `bucket create` makes of this shape. There are none if it makes none."""
+    from ...codec.code import Code
+    from ...codec.errors import CodecError
+    from ..render.site_costs import site_costs
+
+    try:
+        code = Code.at(shape.k, shape.m)
+    except CodecError:
+        return []
+    return site_costs(code, plan.groups, {name: site_of(topology, name) for name in topology.nodes})
 
 
 def _parse_code(text: str | None) -> _Shape | None:

@@ -10,6 +10,7 @@ from ...protocol.messages import operator_api as api
 from ...runtime.text import format_size, pluralize, printable
 from ..rebalance_progress import repair_bar
 from ..render.output import JsonFlag, print_json, say
+from ..render.repair_traffic import all_links_text, between_sites_text
 from ..session import call, with_session
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def run(json: JsonFlag = False) -> None:
     if json:
         print_json({"objects": status.objects, **asdict(result.work)})
     else:
-        _print_work(result.work)
+        _print_work(result.work, has_sites=status.repair.has_sites)
         if result.healthy:
             say("Every object is healthy.")
     if not result.healthy:
@@ -44,8 +45,12 @@ def run(json: JsonFlag = False) -> None:
         raise Unavailable("\n".join(lines))
 
 
-def _print_work(work: "RepairWork") -> None:
-    if work.rounds:
+def _print_work(work: "RepairWork", *, has_sites: bool) -> None:
+    if work.rounds and has_sites:
+        crossed = between_sites_text(work.cross_site_bytes, work.rs_cross_site_bytes)
+        say(f"{pluralize(work.rounds, 'round')}: {crossed}.")
+        say(f"{all_links_text(work.published_bytes, work.delivered_bytes)}.")
+    elif work.rounds:
         say(
             f"{pluralize(work.rounds, 'round')}: helpers published {format_size(work.published_bytes)}, "
             f"and the broker delivered {format_size(work.delivered_bytes)}. "

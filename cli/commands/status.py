@@ -15,6 +15,7 @@ from ...protocol.messages import operator_api as api
 from ...protocol.messages.route import Empty
 from ...runtime.text import format_duration, format_size, join_names, pluralize, printable
 from ..render.output import JsonFlag, print_json, print_json_line, print_table, say
+from ..render.repair_traffic import all_links_text, between_sites_text
 from ..render.survival import domain_lines, node_losses
 from ..session import call
 
@@ -178,8 +179,17 @@ def _repair_details(repair: api.RepairStatus) -> list[str]:
         if job.waiting_for:
             stage += f", waiting for {printable(join_names(job.waiting_for))}"
         verb = "broadcasting" if job.kind == "round" else "copying"
+        if job.kind == "round" and repair.has_sites:
+            verb = "sending"
+            stage += f"; the round sends {format_size(job.cross_site_bytes)} between sites"
         lines.append(f"{job.bucket}: {pluralize(len(job.sources), 'node')} {verb} to {', '.join(job.targets)}, {stage}")
-    if repair.rounds:
+    if repair.rounds and repair.has_sites:
+        # If both are 0, the rounds may be from before there were sites, or from a release that did not count.
+        is_counted = repair.cross_site_bytes or repair.rs_cross_site_bytes
+        crossed = f": {between_sites_text(repair.cross_site_bytes, repair.rs_cross_site_bytes)}" if is_counted else ""
+        lines.append(f"{pluralize(repair.rounds, 'round')} so far{crossed}")
+        lines.append(all_links_text(repair.published_bytes, repair.delivered_bytes))
+    elif repair.rounds:
         lines.append(
             f"{pluralize(repair.rounds, 'round')} so far: {format_size(repair.published_bytes)} published, "
             f"{format_size(repair.delivered_bytes)} delivered; "

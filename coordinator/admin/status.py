@@ -42,6 +42,7 @@ async def cluster_status(context: Context, monitor: NodeMonitor, repair_worker: 
     # The event loop changes these, so they are taken here and not in the thread that reads the catalog.
     view = context.cluster_view()
     placer = context.placer()
+    has_sites = context.places().has_sites
     immediate = repair_worker.immediate
     running_jobs = repair_worker.running_jobs()
     blockers = repair_worker.blockers()
@@ -63,7 +64,7 @@ async def cluster_status(context: Context, monitor: NodeMonitor, repair_worker: 
         bucket_statuses = _bucket_statuses(snapshot, layouts, view, placer)
         objects = _object_counts(snapshot, bucket_statuses, unhealthy, unreadable)
         nodes = _node_statuses(snapshot, view, placer)
-        repair = _repair_status(snapshot, running_jobs)
+        repair = structs.replace(_repair_status(snapshot, running_jobs), has_sites=has_sites)
         delays_seconds = health.repair_delays(unhealthy, lost_since, time.monotonic(), context.settings.wait_seconds)
         facts = StatusFacts(
             grace_seconds=context.settings.grace_seconds,
@@ -126,6 +127,7 @@ async def bucket_detail(context: Context, name: str) -> BucketDetail:
             groups=bucket.groups,
             stored_bytes=dict(stored_bytes),
             demand=buckets.demand(snapshot, bucket.id),
+            sites={node_name: placer.site_of(node_name) for group in bucket.groups for _, node_name in group},
         )
 
     return await context.catalog.read(read)

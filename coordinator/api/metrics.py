@@ -39,9 +39,11 @@ _NODE_GAUGES = {
     "unknown_shards": "Shards on the node that the catalog does not know.",
 }
 _REPAIR_COUNTERS = {
-    "published_bytes": "Bytes that helpers sent to a broker.",
-    "delivered_bytes": "Bytes that brokers delivered to newcomers.",
+    "published_bytes": "Bytes that nodes sent to a broker, within and between sites.",
+    "delivered_bytes": "Bytes that brokers delivered to nodes.",
     "rs_bytes": "Bytes that Reed-Solomon would have sent for the same repairs.",
+    "cross_site_bytes": "Bytes that rounds sent from one site to another.",
+    "rs_cross_site_bytes": "Bytes that Reed-Solomon would have sent between sites, with the nearest shards.",
     "copied_bytes": "Bytes of whole shards copied from node to node.",
     "rounds": "Rounds that were committed.",
     "escalations": "Rounds in which helpers had to send more than the minimum.",

@@ -14,6 +14,7 @@ from cachetools import LRUCache
 
 from ... import placement
 from ...codec.code import Code
+from ...placement.topology import site_of
 from ...protocol.formats.registry import Bucket, Group, Placement
 from ...protocol.ids import NodeName
 from ...protocol.write_quorum import durable_enough
@@ -215,15 +216,7 @@ class Placer:
         return self._cached(("delays", at), lambda: from_placement(self._network.delays_to(at)))
 
     def site_of(self, name: NodeName) -> str:
-        """The innermost domain around a node that has a broker of its own, or else its outermost."""
-        node = self.topology.nodes.get(name)
-        if not node or not node.domain:
-            return ""
-        for depth in range(len(node.domain), 0, -1):
-            domain = "/".join(node.domain[:depth])
-            if domain in self.topology.brokers:
-                return domain
-        return node.domain[0]
+        return site_of(self.topology, name)
 
     @cached_property
     def _network(self) -> "placement.Network":

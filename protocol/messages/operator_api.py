@@ -114,6 +114,7 @@ class RepairStatus(Traffic):
     limit_bytes_per_second: int | None = None
     running: list[JobStatus] = []
     sites: dict[str, SiteTraffic] = {}
+    has_sites: bool = False  # whether the nodes stand on several, so that the traffic between them is what counts
 
 
 class BucketSurvival(Struct, frozen=True):
@@ -156,6 +157,7 @@ class BucketDetail(Struct, frozen=True):
     groups: tuple[Group, ...]
     stored_bytes: dict[NodeName, int]
     demand: dict[str, tuple[int, int]]  # reads and writes, by place
+    sites: dict[NodeName, str] = {}  # of the nodes in the groups; empty from an older release
 
 
 class PollRepair(Struct, frozen=True):

@@ -20,6 +20,7 @@ Reading changes nothing on the node. A transfer that fails or is cancelled close
 check leaves it open at the next. Either way the stream stays usable, and any frame can be asked for again.
 """
 
+import math
 import time
 from contextlib import suppress
 from http import HTTPStatus
@@ -53,6 +54,7 @@ class Downloads:
     def __init__(self, http: Http) -> None:
         self.http = http
         self.stalls = StallHistory()
+        self.received_at: dict[str, float] = {}  # by URL, the monotonic time at which any stream last got bytes
         self._batchers: dict[str, Batcher[ReadSmall, bytes]] = {}  # by URL
 
     async def read_small(self, url: str, request: ReadSmall) -> bytes:
@@ -82,7 +84,6 @@ class ShardStream:
         # About the most that the next request buffers beyond the frame that is being read. The caller may lower it.
         self.buffer_bytes = _READS_IN_BUFFER * READ_BYTES
         self.heard_at = 0.0  # monotonic time of the latest read or arrival, by which a reader spots a silent node
-        self.has_received = False  # whether the node has ever sent it any of the shard
         self._downloads = downloads
         self._url = url
         self._geometry = geometry
@@ -90,6 +91,11 @@ class ShardStream:
         self._response: aiohttp.ClientResponse | None = None  # None while the stream is closed
         self._received = ReceiveBuffer()  # what has arrived of the response and has not been returned yet
         self._next_frame = 0  # the one that the response continues with, or -1 if it is spent
+
+    @property
+    def node_sent_at(self) -> float:
+        """When bytes of any shard last came from this stream's node."""
+        return self._downloads.received_at.get(self._url, -math.inf)
 
     async def read(self, number: int) -> Frame:
         with suppress(CutOff):  # it may have been a later frame, sent in advance, that broke the connection
@@ -161,7 +167,7 @@ class ShardStream:
                 if not piece:
                     return
                 self.heard_at = time.monotonic()
-                self.has_received = True
+                self._downloads.received_at[self._url] = self.heard_at
                 self._received.add(piece)
         except aiohttp.ClientPayloadError:
             raise CutOff(f"{self._url} stopped in mid-shard") from None

@@ -256,7 +256,7 @@ def test_the_json_fields_are_those_that_the_manual_describes(tmp_path):
         until(lambda: cluster.json("bucket", "show", "copies")["demand"], "the write to be counted")
         bucket_fields = fields_within(described_fields("bucket ls"), "buckets[].") | described_fields("bucket show")
         shown = cluster.json("bucket", "show", "copies")
-        check_json(bucket_fields, shown)
+        check_json(bucket_fields, shown, cluster.json("bucket", "show", "default"))
         assert created.keys() == shown.keys()
 
         # Under this limit a job runs for minutes, so `status` is sure to show it.

@@ -43,3 +43,11 @@ export function printable(text) {
   const escape = (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`;
   return text.replace(/[\p{Cc}\p{Zl}\p{Zp}\u202a-\u202e\u2066-\u2069]/gu, escape);
 }
+
+/** A name for a diagram, cut in the middle if it is long. */
+export function shorten(name, maxLength = 13) {
+  const letters = [...printable(name)];
+  const head = Math.floor(maxLength / 2) - 1;
+  if (letters.length <= maxLength) return letters.join("");
+  return `${letters.slice(0, head).join("")}…${letters.slice(head + 1 - maxLength).join("")}`;
+}

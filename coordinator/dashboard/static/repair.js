@@ -1,9 +1,10 @@
-// The Repair panel: who broadcasts to whom in a round, its progress, and its bytes beside Reed-Solomon's.
+// The Repair panel: who sends to whom in a round, its progress, and its bytes beside Reed-Solomon's.
 
 import { setControls } from "./cluster-actions.js";
 import { button, panel, progressBar, userText } from "./components.js";
 import { h } from "./dom.js";
-import { compareNatural, formatSize, formatTime, joinNames, pluralize, printable } from "./format.js";
+import { compareNatural, formatSize, formatTime, joinNames, pluralize, shorten } from "./format.js";
+import { drawnEdges, networkView } from "./round-network.js";
 
 const MIB = 1 << 20;
 const LIMITS = [0, MIB, 4 * MIB, 16 * MIB, 64 * MIB, 256 * MIB];
@@ -14,7 +15,6 @@ const ROW_HEIGHT = 24;
 const SENDERS_X = 104;
 const RECEIVERS_X = 316;
 const MAX_DRAWN = 10;
-const MAX_NAME_LENGTH = 13;
 
 export function repairPanel({ repair: totals, events }) {
   const [first, ...others] = [...totals.running].sort(
@@ -24,7 +24,7 @@ export function repairPanel({ repair: totals, events }) {
     "repair",
     "Repair",
     controls(totals),
-    first ? jobView(first) : lastRoundOrIdle(events, totals),
+    first ? jobView(first, totals.has_sites) : lastRoundOrIdle(events, totals),
     others.length > 0 && h("ul.other-jobs", others.map(otherJobRow)),
     (totals.rounds > 0 || totals.copied_bytes > 0) && totalsLine(totals),
   );
@@ -32,7 +32,7 @@ export function repairPanel({ repair: totals, events }) {
 
 function lastRoundOrIdle(events, totals) {
   const last = events.findLast((event) => event.job?.kind === "round");
-  return last ? jobView(last.job, last.time) : idleView(totals);
+  return last ? jobView(last.job, totals.has_sites, last.time) : idleView(totals);
 }
 
 function controls({ paused, limit_bytes_per_second: limit }) {
@@ -81,11 +81,12 @@ function describeStage(job, endedAt) {
   return { verb, stage: `${Math.min(100, Math.floor(100 * shareDone(job)))}%`, stageClass: "flowing" };
 }
 
-function jobView(job, endedAt = null) {
+function jobView(job, hasSites, endedAt = null) {
   const round = job.kind === "round";
   const { verb, stage, stageClass } = describeStage(job, endedAt);
   const batch = job.segments > 1 ? ` of ${pluralize(job.segments, "segment")}` : "";
-  const share = shareDone(job);
+  const share = endedAt ? 1 : shareDone(job);
+  const compare = hasSites ? comparisonBetweenSites : comparison;
   return h(
     ".job",
     { key: "job", class: stageClass },
@@ -95,26 +96,28 @@ function jobView(job, endedAt = null) {
       h("span.stage", stage),
     ),
     !endedAt && progressBar(share, "active", round ? "Round" : "Copy"),
-    diagram(job, endedAt ? 1 : share),
+    hasSites && drawnEdges(job).length > 0 ? networkView(job, share) : diagram(job, share),
     round
-      ? comparison(job, endedAt)
+      ? compare(job, endedAt)
       : h("p.empty", `${formatSize(job.done_bytes)} of ${formatSize(job.total_bytes)}, from node to node.`),
   );
 }
 
 /** The pale part of a bar is what is still to come. */
+function bytesRow(scale, label, title, tone, bytes, total) {
+  return h(
+    ".row",
+    { title, vars: { "total-share": total / scale || 0 } },
+    h("dt", label),
+    h("dd", progressBar(bytes / scale, tone)),
+    h("dd", bytes < total && h("span", `${formatSize(bytes)} of `), formatSize(total)),
+  );
+}
+
 function comparison({ done_bytes, total_bytes, delivered_bytes, rs_bytes, targets }, ended) {
   const published = ended ? done_bytes : Math.max(done_bytes, total_bytes);
   const delivered = ended ? delivered_bytes : Math.max(delivered_bytes, published * new Set(targets).size);
-  const scale = Math.max(published, delivered, rs_bytes);
-  const row = (label, title, tone, bytes, total) =>
-    h(
-      ".row",
-      { title, vars: { "total-share": total / scale || 0 } },
-      h("dt", label),
-      h("dd", progressBar(bytes / scale, tone)),
-      h("dd", bytes < total && h("span", `${formatSize(bytes)} of `), formatSize(total)),
-    );
+  const row = (...cells) => bytesRow(Math.max(published, delivered, rs_bytes), ...cells);
   return h(
     "dl.bytes",
     row("Published", "Sent by the helpers to the broker", "helper", done_bytes, published),
@@ -123,33 +126,54 @@ function comparison({ done_bytes, total_bytes, delivered_bytes, rs_bytes, target
   );
 }
 
+/** Of the whole round. Traffic within sites has no bar, since a round spends it to save the other. */
+function comparisonBetweenSites({ cross_site_bytes: crossed, rs_cross_site_bytes: rs }) {
+  const row = (label, title, tone, bytes) => bytesRow(Math.max(crossed, rs), label, title, tone, bytes, bytes);
+  return h(
+    "dl.bytes",
+    row("Between sites", "What the whole round sends from one site to another", "crossing", crossed),
+    row("Reed-Solomon", "What Reed-Solomon would send between sites, with the nearest shards", "neutral", rs),
+  );
+}
+
 function otherJobRow(job) {
   const label = `${job.kind === "round" ? "Round" : "Copy"} to ${joinNames(job.targets, 3)}`;
   return h("li", { key: job.id }, h("span", label), progressBar(shareDone(job), "active", label));
 }
 
-function totalsLine({ rounds, published_bytes, delivered_bytes, rs_bytes, copied_bytes }) {
-  const saved = Math.round(100 * (1 - published_bytes / rs_bytes));
+function totalsLine(totals) {
+  const { rounds, has_sites, copied_bytes } = totals;
   return h(
     "p.totals",
-    rounds > 0 && [
-      saved > 0 && h("strong", `So far, helpers have sent ${saved}% less. `),
-      `${pluralize(rounds, "round")}: ${formatSize(published_bytes)} published `,
-      `and ${formatSize(delivered_bytes)} delivered, `,
-      `where Reed-Solomon would send ${formatSize(rs_bytes)}. `,
-    ],
+    rounds > 0 && (has_sites ? totalsBetweenSites(totals) : totalsOfBroadcasts(totals)),
     copied_bytes > 0 && `${formatSize(copied_bytes)} went as plain copies.`,
   );
 }
 
+function totalsOfBroadcasts({ rounds, published_bytes, delivered_bytes, rs_bytes }) {
+  const saved = Math.round(100 * (1 - published_bytes / rs_bytes));
+  return [
+    saved > 0 && h("strong", `So far, helpers have sent ${saved}% less. `),
+    `${pluralize(rounds, "round")}: ${formatSize(published_bytes)} published `,
+    `and ${formatSize(delivered_bytes)} delivered, `,
+    `where Reed-Solomon would send ${formatSize(rs_bytes)}. `,
+  ];
+}
+
+/** If both counts are 0, the rounds may be from before there were sites, or from a release that did not count. */
+function totalsBetweenSites({ rounds, cross_site_bytes: crossed, rs_cross_site_bytes: rs, published_bytes }) {
+  const saved = Math.round(100 * (1 - crossed / rs));
+  return [
+    saved > 0 && h("strong", `So far, ${saved}% less has crossed between sites. `),
+    crossed + rs > 0 &&
+      `Rounds have sent ${formatSize(crossed)} between sites, where Reed-Solomon would send ${formatSize(rs)}. `,
+    `${pluralize(rounds, "round")} published ${formatSize(published_bytes)} within and between sites. `,
+  ];
+}
+
 /** Sorted, shortened in the middle, and cut off after a few. */
 function diagramLabels(names) {
-  const labels = [...names].sort(compareNatural).map((name) => {
-    const letters = [...printable(name)];
-    return letters.length > MAX_NAME_LENGTH
-      ? `${letters.slice(0, 5).join("")}…${letters.slice(6 - MAX_NAME_LENGTH).join("")}`
-      : letters.join("");
-  });
+  const labels = [...names].sort(compareNatural).map((name) => shorten(name));
   return labels.length > MAX_DRAWN
     ? [...labels.slice(0, MAX_DRAWN - 1), `${labels.length - MAX_DRAWN + 1} more`]
     : labels;

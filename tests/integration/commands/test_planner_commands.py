@@ -40,6 +40,17 @@ def test_a_node_with_no_disk_holds_nothing_under_any_policy():
     assert list(plan_latency(topology, 1).shards) == plan_cost(topology).copies == ["b"]
 
 
+def test_spread_says_what_losses_cost_between_sites():
+    costs = json.loads(planaria("plan", "spread", SITES, "--code", "4+4", "--json").stdout)["between_sites"]
+    assert [(cost["worst"], cost["reed_solomon_worst"]) for cost in costs] == [
+        (0.25, 0.5),
+        *[(0.5, 0.75)] * 2,
+        (0.75, 1),
+    ]
+    assert "can be fatal" in planaria("plan", "spread", SITES, "--code", "6+2").stdout
+    assert "between sites" not in planaria("plan", "spread", "-", "--code", "1+1", stdin="nodes: {a: {}, b: {}}").stdout
+
+
 def test_spread(tmp_path):
     first = planaria("plan", "spread", SITES, "--shards", "8,8,6", "--json").stdout
     assert list(map(len, json.loads(first)["groups"])) == [8, 8, 6]

@@ -46,6 +46,31 @@ class Network:
             finally:
                 assert setns(outside.fileno(), _CLONE_NEWNET) == 0
 
+    def add_behind_nat(self, host, site):
+        """A further host on the site, behind a NAT router of its own that has the address 10.S.0.200."""
+        number = list(self.sites).index(site) + 1
+        nat = f"{host}-nat"
+        for namespace in (nat, host):
+            subprocess.run([self._ip, "netns", "add", self._prefix + namespace], check=True)
+            self._made.append(namespace)
+        self._configure(site, f"link add {nat} up master switch type veth peer name eth0 netns {self._prefix}{nat}")
+        self._configure(nat, f"link add lan up type veth peer name eth0 netns {self._prefix}{host}")
+        self._configure(nat, "address add 192.168.1.1/24 dev lan")
+        for namespace, address, router in (
+            (nat, f"10.{number}.0.200", f"10.{number}.0.254"),
+            (host, "192.168.1.2", "192.168.1.1"),
+        ):
+            commands = [f"address add {address}/24 dev eth0", "link set lo up", "link set eth0 up"]
+            self._configure(namespace, *commands, f"route add default via {router}")
+        with self.entered(nat), open("/proc/sys/net/ipv4/ip_forward", "w") as forwarding:
+            forwarding.write("1")
+        table = 'table ip nat {\nchain out {\ntype nat hook postrouting priority 100\noifname "eth0" masquerade\n}\n}\n'
+        subprocess.run([*self.inside(nat), self._nft, "-f", "-"], input=table.encode(), check=True)
+
+    def bytes_between_sites(self):
+        """Every frame that has crossed from one site to another, acknowledgements too, counted once."""
+        return sum(map(self.bytes_into, self.sites))
+
     def bytes_into(self, site):
         """By the link's own counter: whole Ethernet frames."""
         return self._counters(site)["tx"]["bytes"]

@@ -158,6 +158,33 @@ def test_an_s3_client_uses_a_key_through_the_gateway_over_tls(sites):
     assert sites.client.get("default/by-s3") == noise(MIB)
 
 
+def test_a_client_finds_its_site_and_reads_the_shards_there_though_they_are_regenerated(sites):
+    data = noise(16 * MIB)
+    sites.client.put("default/large", data)
+    replace_milans_disks(sites)
+    repair(sites)
+    sites.network.add_behind_nat("home", "milan")
+    for host, site, remote_shards in (("home", "milan", 2), ("lyon-2", "lyon", 1), ("laptop", "paris", 1)):
+        with sites.client_at(host) as client:
+            before = sites.network.bytes_into(site)
+            assert client.get("default/large") == data
+            assert (sites.network.bytes_into(site) - before) / len(data) == pytest.approx(remote_shards / 4, abs=0.1)
+    where = json.loads(sites.shell("${INSIDE}home planaria where --json"))
+    assert (where["place"], where["address"]) == ("milan", "10.3.0.200")
+    assert where["evidence"] in ("hops", "round trips")
+    assert "as the setting `at` says" in sites.shell("PLANARIA_AT=lyon planaria where")
+
+    sites.shell("planaria bucket create copies --placement cost")
+    sites.client.put("copies/small", b"copied")
+    holder = sites.client.stat("copies/small").shards[-1].node
+    with sites.client_at(holder) as client:
+        before = sites.network.bytes_into(holder.partition("-")[0])
+        client.put("copies/large", data)
+        assert sites.network.bytes_into(holder.partition("-")[0]) - before < 0.1 * len(data)  # no copy came back
+    sites.client.delete_folder("copies")
+    sites.client.delete_bucket("copies")
+
+
 def test_a_key_is_made_and_revoked_on_every_coordinator(sites):
     issued = sites.in_session(lambda session: session.call(ISSUE_CREDENTIAL, Credential("A" * 20, "brief", "read")))
 

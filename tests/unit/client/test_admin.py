@@ -168,6 +168,7 @@ def test_a_result_that_comes_with_a_blocker_is_an_error():
 
 def test_a_repair_reports_only_its_own_work():
     counters = ["rounds", "escalations", "published_bytes", "delivered_bytes", "rs_bytes", "copied_bytes"]
+    counters += ["cross_site_bytes", "rs_cross_site_bytes"]
     growth = {name: number for number, name in enumerate(counters, 1)}
     before = api.RepairStatus(**dict.fromkeys(counters, 100))
     after = api.RepairStatus(**{name: 100 + growth[name] for name in counters})
