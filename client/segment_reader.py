@@ -64,8 +64,9 @@ class _Holder:
         return self.remote_site is not None and self.stream.node_sent_at > self.asked_at - _REMOTE_SILENCE_SECONDS
 
     def is_silent(self, now: float) -> bool:
-        allowed_seconds = _REMOTE_SILENCE_SECONDS if self.is_sending_from_afar else _SILENCE_SECONDS
-        return now - self.stream.heard_at > allowed_seconds
+        if self.is_sending_from_afar:  # Its streams to this client share one link, and take turns.
+            return now - max(self.asked_at, self.stream.node_sent_at) > _REMOTE_SILENCE_SECONDS
+        return now - self.stream.heard_at > _SILENCE_SECONDS
 
 
 @dataclass
