@@ -25,7 +25,8 @@ from .folder_options import FolderOptions
 from .folder_put import FolderPut
 from .listing import list_entries
 from .outages import WaitCallback
-from .reader import ObjectReader, inclusive_range, open_reader, restart_if_replaced
+from .ranges import inclusive_range
+from .reader import ObjectReader, open_reader, restart_if_replaced
 from .session import Connections, Session
 from .settings import find_settings
 from .sources import FileSource, PutData, PutSource, source_of

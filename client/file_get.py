@@ -19,9 +19,11 @@ from ..protocol.messages import client_api as api
 from ..runtime.durable import sync
 from ..runtime.text import printable
 from .file_attributes import FileAttributes
+from .file_output import Output, copy_to_file
 from .files import copy_owner_and_mode, is_written_in_place, printable_path, set_attributes, writing_to
 from .partial_file import PartialFile
-from .reader import ObjectReader, Output, RangeSelector, copy_to_file, inclusive_range, open_reader, restart_if_replaced
+from .ranges import RangeSelector, inclusive_range
+from .reader import ObjectReader, open_reader, restart_if_replaced
 from .resume_journal import JournaledOutput, Kept, read_back
 from .session import Session
 from .sync_rules import attributes_for_get

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ..protocol.errors import NotFound, PlanariaError
 from ..protocol.ids import new_id
 from ..protocol.messages import client_api as api
+from ..protocol.transport.futures import discard
 from .file_attributes import METADATA_NAMES
 from .session import Session
 
@@ -38,8 +39,8 @@ async def list_entries(session: Session, bucket: str, prefix: str, *, details: b
                 return
             page = await (ahead or fetch(page.next))
         finally:
-            if ahead and not ahead.cancel() and not ahead.cancelled():
-                ahead.exception()  # so that asyncio does not log it
+            if ahead:
+                discard(ahead)
 
 
 def delete_request(bucket: str, version: api.ListedObject | api.ObjectInfo) -> api.Delete:

@@ -85,6 +85,10 @@ class Retry:
         self._failing_since: float | None = None
         self._backoff = Backoff(_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS)
 
+    def count_as_begun(self) -> None:
+        """Wait even for peers that have never served. A wait that is under way is not prolonged."""
+        self._has_begun = True
+
     def record_progress(self, peers: Collection[str]) -> None:
         """These peers have taken or given data that the transfer had not moved before."""
         self._has_begun = True

@@ -20,68 +20,42 @@ Invariants:
 - It waits only for nodes whose return would make the stripe readable; see unreadable.py.
 
 What a failure leaves: the caller has a correct prefix of the range, and gets an error for the rest. On closing, it
-reports the nodes that failed it, and the segments in which it saw damage. If that report is lost, the next probe or
-scrub finds the same.
+reports the nodes that failed it, and the segments in which it saw damage (read_report.py).
 """
 
 import asyncio
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from contextlib import asynccontextmanager, suppress
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, TypeVar
 
-from ..protocol.errors import BadRequest, NotFound, PlanariaError, Unavailable, Unreachable
-from ..protocol.ids import NodeName
+from ..protocol.errors import NotFound, Unavailable, Unreachable
 from ..protocol.messages import client_api as api
+from ..protocol.transport.futures import ignore_error
 from ..runtime.text import address
 from .buffer_budget import BufferShare
 from .outages import COORDINATORS, Retry
+from .ranges import RangeSelector, slice_pieces
 from .read_lease import ReadLease, seconds_until_lease
+from .read_report import ReadReport
 from .segment_reader import SegmentReader, StripeUnreadable
 from .session import Session
 from .unreadable import explain, grant_expired, may_pass_at_once, nodes_to_wait_for
 
 T = TypeVar("T")
 
-# Given the version that was found, this returns the offset of the first byte to read, and the offset after the last.
-RangeSelector = Callable[[api.ObjectInfo], tuple[int, int]]
-
 _MAX_ATTEMPTS = 5
 _MAX_RESTARTS = 2
 _OPEN_NEXT_STRIPES = 2  # The next segment is opened when so many stripes of this one are left.
-_INLINE_WRITE_BYTES = 64 * 1024  # Writing this much takes less time than handing it to a thread would.
 
 
 class Replaced(Unavailable):
     """The object was overwritten while it was being read. Reading it again gives the new version."""
 
 
-class Output(Protocol):
-    def write(self, data: memoryview, /) -> int | None: ...
-
-
 class _NextSegment(NamedTuple):
     reader: SegmentReader
     first_stripe: asyncio.Task[list[memoryview]]
-
-
-def inclusive_range(first: int | None, last: int | None) -> RangeSelector:
-    """Both ends are inclusive. A negative `first` counts from the object's end, and `last` may lie beyond it."""
-    requested_start = first or 0
-    if last is not None and not 0 <= requested_start <= last:
-        raise BadRequest(f"The range {requested_start}-{last} is empty. Its first byte must not follow its last.")
-
-    def select_range(info: api.ObjectInfo) -> tuple[int, int]:
-        start = max(0, info.size + requested_start) if requested_start < 0 else requested_start
-        if start >= info.size and (first, last) != (None, None):
-            raise BadRequest(
-                f"{address(info.bucket, info.key)} has {info.size:,} bytes, so the range begins beyond its end. "
-                "Bytes are counted from 0."
-            )
-        end = info.size if last is None else min(info.size, last + 1)
-        return start, end
-
-    return select_range
 
 
 class ObjectReader:
@@ -125,9 +99,7 @@ class ObjectReader:
         self._lease: ReadLease | None = None  # `_begin` sets it, if the read is long enough.
         self._retry = Retry(session.outages)
         self._share = share  # None if the reader's buffers count towards no budget.
-        # The ids of the segments in which damage was seen. `_close_segment` adds them, and `close` reports them.
-        self._suspect_segments: set[str] = set()
-        self._failed_nodes: set[NodeName] = set()  # Likewise.
+        self._report = ReadReport(self.info.bucket)  # `_close_segment` adds to it, and `close` sends it.
         if share:
             share.drop_buffers = self._drop_buffers
         self._record_listed_nodes()
@@ -172,11 +144,7 @@ class ObjectReader:
             self._share.close()
         if self._lease:
             await self._lease.close()
-        await self._session.report_failures(self._failed_nodes)
-        while self._suspect_segments:
-            request = api.Suspect(self.info.bucket, self._suspect_segments.pop())
-            with suppress(PlanariaError):
-                await self._session.call_without_waiting(api.SUSPECT, request)
+        await self._report.send(self._session)
 
     async def _begin(self) -> None:
         """Fetch the first stripe, and take the lease meanwhile."""
@@ -201,7 +169,7 @@ class ObjectReader:
             self._next = None
         else:
             reading = segment_reader.read_stripe(number, ahead_stripes)
-        self._prefetched = _slice_pieces(await reading, skip_bytes, self.end - self._offset)
+        self._prefetched = slice_pieces(await reading, skip_bytes, self.end - self._offset)
         self._offset += sum(map(len, self._prefetched))
         self._retry.record_progress(segment_reader.served_by)
         segment_end = segment.offset + segment.size
@@ -212,8 +180,7 @@ class ObjectReader:
         if offset < self.end and (segment := self._segment_at(offset)):
             reader = self._reader_of(segment)
             self._next = _NextSegment(reader, asyncio.create_task(reader.read_stripe(0, ahead_stripes)))
-            # Its failure matters only if the read comes that far, so asyncio is not to log it.
-            self._next.first_stripe.add_done_callback(lambda task: task.cancelled() or task.exception())
+            ignore_error(self._next.first_stripe)  # Its failure matters only if the read comes that far.
 
     async def _open_segment(self) -> SegmentReader:
         """The reader of the segment that holds `_offset`, which may be the one that is open already."""
@@ -258,9 +225,7 @@ class ObjectReader:
     def _close_segment(self) -> None:
         if segment_reader := self._segment_reader:
             segment_reader.close()
-            self._failed_nodes |= segment_reader.failed_nodes
-            if segment_reader.saw_damage:
-                self._suspect_segments.add(segment_reader.segment.id)
+            self._report.add(segment_reader)
         self._segment_reader = None
 
     def _drop_buffers(self) -> None:
@@ -326,7 +291,7 @@ class ObjectReader:
 
     def _forget_damage(self) -> None:
         self._close_segment()
-        self._suspect_segments.clear()
+        self._report.forget_damage()
 
     def _replaced(self) -> Replaced:
         return Replaced(f"{self._address} was overwritten while it was being read. Read it again.")
@@ -368,36 +333,3 @@ async def restart_if_replaced(read: Callable[[], Awaitable[T]]) -> T:
         with suppress(Replaced):
             return await read()
     return await read()
-
-
-async def copy_to_file(reader: ObjectReader, output: Output, progress: Callable[[int], None] | None) -> None:
-    def write_all(pieces: list[memoryview]) -> None:
-        for piece in pieces:
-            while piece:  # An unbuffered file may take less than it is given.
-                written_bytes = output.write(piece)
-                if written_bytes is None:  # Some file-like objects take everything and return nothing.
-                    break
-                piece = piece[written_bytes:]
-
-    done_bytes = 0
-    while pieces := await reader.next_stripe():
-        stripe_bytes = sum(map(len, pieces))
-        if stripe_bytes > _INLINE_WRITE_BYTES:
-            await asyncio.to_thread(write_all, pieces)
-        else:
-            write_all(pieces)
-        done_bytes += stripe_bytes
-        if progress:
-            progress(done_bytes)
-
-
-def _slice_pieces(pieces: list[memoryview], skip_bytes: int, max_bytes: int) -> list[memoryview]:
-    """At most `max_bytes` of the pieces, after the first `skip_bytes`. Nothing is copied."""
-    kept_pieces = []
-    for piece in pieces:
-        kept = piece[skip_bytes : skip_bytes + max_bytes]
-        if kept:
-            kept_pieces.append(kept)
-        skip_bytes = max(0, skip_bytes - len(piece))
-        max_bytes -= len(kept)
-    return kept_pieces

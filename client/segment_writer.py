@@ -14,7 +14,7 @@ Invariants:
 - COMMIT is sent only if the receipts meet the bucket's write rule. The coordinator checks them again.
 - Commit and abandon both end the lease, so only one of them takes effect. Abandoning after a commit is harmless.
 - `NotStored` is raised only if COMMIT was never sent or a coordinator refused it.
-- A node that makes no progress is not waited for if the put is safe without it (protocol/transport/stalls.py). Nodes
+- A node that makes no progress is not waited for if the put is safe without it (see `UploadWatch`). Nodes
   that failed are reported to the coordinator, which probes them.
 - A put that fails to reach a node by its own fault, as for want of file descriptors, fails, and blames no node.
 

@@ -10,6 +10,7 @@ from ..protocol.formats.records import Segment
 from ..protocol.messages import client_api as api
 from ..protocol.messages.node_api import Receipt, Target, UploadResult, WriteSmall
 from ..protocol.messages.route import WireError
+from ..protocol.transport.futures import discard
 from ..protocol.transport.http_client import LocalShortage
 from ..protocol.transport.shard_upload import PULSE_SECONDS
 from ..protocol.transport.stalls import StallHistory
@@ -54,8 +55,7 @@ async def upload_small(
                 _drop_stalled(connections.write_stalls, pending, uploaded, asked_at=asked_at, safe_at=safe_at)
     finally:
         for response in pending:
-            if not response.cancel() and not response.cancelled():
-                response.exception()  # so that asyncio does not log it
+            discard(response)
     return uploaded
 
 

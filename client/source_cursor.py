@@ -4,6 +4,7 @@ import asyncio
 
 from ..protocol.formats.frames import Buffer
 from ..protocol.transport.buffers import ReceiveBuffer
+from ..protocol.transport.futures import discard
 from .sources import PutSource, Seekable
 
 _KEPT_BYTES = 8 << 20  # of a source that cannot seek. Nodes that refuse a segment have done so by then.
@@ -74,8 +75,8 @@ class SourceCursor:
         self.offset = offset
 
     def close(self) -> None:
-        if (task := self._looking_ahead) and not task.cancel() and not task.cancelled():
-            task.exception()  # so that asyncio does not log it
+        if self._looking_ahead:
+            discard(self._looking_ahead)
 
     async def _have(self, count: int) -> None:
         if self._looking_ahead:

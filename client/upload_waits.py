@@ -14,7 +14,7 @@ from collections.abc import Awaitable, Callable, Collection
 
 from ..protocol.errors import Unavailable
 from ..protocol.ids import NodeName
-from ..protocol.transport.fanout import Fanout, Outage
+from ..protocol.transport.fanout import CutOffNodes, Fanout
 from ..protocol.transport.shard_upload import PULSE_SECONDS
 from .outages import WRITE_TARGETS, Outages, Retry
 
@@ -42,7 +42,6 @@ class UploadWaits:
         self._retry = Retry(outages)
         self._started_at = time.monotonic()
         self._stored_stripes = 0
-        self._has_begun = False
         self._ask_at = 0.0
 
     async def run(self) -> None:
@@ -62,12 +61,10 @@ class UploadWaits:
             self._retry.record_progress([WRITE_TARGETS, *self._fanout.serving_nodes()])
         return stored_stripes > 0
 
-    async def _is_worth_waiting(self, outage: Outage) -> bool:
+    async def _is_worth_waiting(self, outage: CutOffNodes) -> bool:
         if not self._outages.has_served([WRITE_TARGETS]):
             return not outage.is_certain
-        if not self._has_begun:  # An earlier segment or file has, so these nodes are waited for though they are new.
-            self._has_begun = True
-            self._retry.record_progress(())
+        self._retry.count_as_begun()  # An earlier segment or file has, so these nodes are waited for though new.
         try:
             self._retry.next_pause(outage.nodes, Unavailable(""), outage.seconds)
         except Unavailable as timeout:
@@ -83,7 +80,7 @@ class UploadWaits:
         still = self._fanout.outage()
         return still is None or still.seconds < outage.seconds
 
-    def _is_cheaper_elsewhere(self, outage: Outage) -> bool:
+    def _is_cheaper_elsewhere(self, outage: CutOffNodes) -> bool:
         if not outage.is_certain:
             return False
         sent_little = self._stored_stripes * self._block_bytes <= _LITTLE_BYTES

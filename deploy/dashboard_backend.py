@@ -35,7 +35,8 @@ class ClientBackend:
 
     @asynccontextmanager
     async def open(self, user: DashboardUser, bucket: str, key: str) -> AsyncIterator[Download]:
-        from ..client.reader import inclusive_range, open_reader
+        from ..client.ranges import inclusive_range
+        from ..client.reader import open_reader
 
         with self._session(user) as session:
             async with open_reader(session, bucket, key, inclusive_range(None, None)) as reader:

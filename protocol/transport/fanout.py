@@ -24,7 +24,7 @@ _ALL_WINDOWS_BYTES = 24 << 20
 _LARGEST_WINDOW_BYTES = 4 << 20
 
 
-class Outage(NamedTuple):
+class CutOffNodes(NamedTuple):
     """Links are out to more nodes than the put can do without."""
 
     nodes: frozenset[NodeName]
@@ -84,7 +84,7 @@ class Fanout:
         serving = (upload for upload in self._unstalled() if upload.window.acknowledged)
         return [target.node for upload in serving for target in upload.target.walk()]
 
-    def outage(self) -> Outage | None:
+    def outage(self) -> CutOffNodes | None:
         cut_off = self._cut_off()
         if not cut_off or self._are_enough(self._unstalled()):
             return None
@@ -93,7 +93,7 @@ class Fanout:
             for upload in cut_off
             for target in (upload.target.forward if upload.watch.waits_for_forwarding else [upload.target])
         ]
-        return Outage(
+        return CutOffNodes(
             nodes=frozenset(target.node for target in targets),
             seconds=min(upload.watch.stalled_seconds for upload in cut_off),
             refused=all(upload.watch.is_refused for upload in cut_off),

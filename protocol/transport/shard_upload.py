@@ -21,7 +21,7 @@ Invariants:
 - A frame is kept until the node has acknowledged it, or is known not to do that. The sender waits while a window of
   them is kept, so memory is bounded.
 - A node has stalled while it is silent, or makes no progress though the sender waits for it. It is given up once the
-  put could have done without it for a while, and later in any case (stalls.py). So it cannot block the sender for ever.
+  put could have done without it for a while, and later in any case (upload_watch.py). So it cannot block for ever.
 - A connection that is left is reset, so that what it has queued does not cross the link too.
 
 A node that does not receive `END` discards its draft, at once or after `hold_seconds`. One that does may keep the shard
@@ -44,8 +44,10 @@ from ..errors import PlanariaError, Unavailable, Unreachable
 from ..formats.frames import END, Buffer, Frame
 from ..messages.node_api import SHARDS_PATH, UploadHead, UploadResult
 from ..messages.route import WireError
+from .futures import ignore_error
 from .http_client import Http, LocalShortage, bearer, error_of_response, reaching
-from .stalls import Pulse, StallHistory, UploadWatch, Verdict
+from .stalls import Pulse, StallHistory
+from .upload_watch import UploadWatch, Verdict
 from .upload_window import UploadWindow
 
 PROGRESS_HEADER = "Planaria-Progress"
@@ -241,4 +243,4 @@ def _ignore_error_of_current_task() -> None:
     The response reports the broken connection too, so asyncio need not log it as an exception that was never retrieved.
     """
     if task := asyncio.current_task():
-        task.add_done_callback(lambda done: done.cancelled() or done.exception())
+        ignore_error(task)

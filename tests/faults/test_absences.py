@@ -11,11 +11,12 @@ from faults import corrupt
 from faults.launcher import SHORT_TIMEOUTS
 from msgspec import structs
 from planaria.client import NotFound, Unavailable, admin
-from planaria.client.reader import ObjectReader, inclusive_range
+from planaria.client.ranges import inclusive_range
+from planaria.client.reader import ObjectReader
 from planaria.protocol.messages import node_api
 from planaria.protocol.messages.client_api import LOCATE, Locate
 from planaria.protocol.security.tokens import NODE, Signer, token_of
-from planaria.protocol.transport import shard_download, stalls
+from planaria.protocol.transport import shard_download, stalls, upload_watch
 from support.harness import KIB, MIB, PLANARIA, noise, until
 
 HOUR_SECONDS = 3600
@@ -145,7 +146,7 @@ def test_a_client_that_wakes_after_its_lease_has_expired_is_told_so(cluster):
 def no_node_timeouts(monkeypatch):
     """A client that waited for a silent node would now wait for an hour."""
     monkeypatch.setattr(shard_download, "SILENCE_SECONDS", HOUR_SECONDS)
-    monkeypatch.setattr(stalls, "GIVE_UP_AFTER_SECONDS", HOUR_SECONDS)
+    monkeypatch.setattr(upload_watch, "GIVE_UP_AFTER_SECONDS", HOUR_SECONDS)
     monkeypatch.setattr(stalls, "SPARE_AFTER_SECONDS", 3)
     for route in (node_api.READ_SMALL, node_api.WRITE_SMALL):
         monkeypatch.setitem(vars(route), "timeout_seconds", route.timeout_seconds + HOUR_SECONDS)  # a route is frozen

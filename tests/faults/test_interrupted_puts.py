@@ -14,7 +14,7 @@ from faults.upload_link import upload_link
 from planaria.client import Client, NotFound, Unavailable
 from planaria.codec import Code
 from planaria.protocol.messages import client_api as api
-from planaria.protocol.transport import stalls
+from planaria.protocol.transport import upload_watch
 from support.harness import KIB, MIB, PLANARIA, noise, until
 
 NODES = [f"node-{number}" for number in range(1, 6)]
@@ -112,8 +112,8 @@ def test_a_source_that_fails_after_some_segments_stores_nothing(cluster):
 
 @pytest.mark.parametrize(("mode", "source"), [("reset", bytes), ("silent", stream_of)])
 def test_a_put_goes_on_from_its_last_stripe(cluster, monkeypatch, mode, source):
-    monkeypatch.setattr(stalls, "RECONNECT_AFTER_SECONDS", 3)
-    monkeypatch.setattr(stalls, "_CONNECT_SECONDS", 1)
+    monkeypatch.setattr(upload_watch, "RECONNECT_AFTER_SECONDS", 3)
+    monkeypatch.setattr(upload_watch, "_CONNECT_SECONDS", 1)
     data = noise(SIZE)
     cluster.link.drop(mode, NODES, after_bytes=LATE_BYTES)
     with putting(cluster, "default/outage", source(data)) as (put, waits):
@@ -152,7 +152,7 @@ def test_a_lost_receipt_is_given_again(cluster):
 
 
 def test_a_forwarded_copy_goes_on_from_its_last_stripe(cluster, monkeypatch):
-    monkeypatch.setattr(stalls, "RECONNECT_AFTER_SECONDS", 1)
+    monkeypatch.setattr(upload_watch, "RECONNECT_AFTER_SECONDS", 1)
     data = noise(SEGMENT_BYTES)
     lease = cluster.call(api.BEGIN, api.Begin("copies", "probe"))
     [further] = [target.node for target in lease.targets[0].forward]

@@ -9,7 +9,7 @@ import pytest
 from faults.links import ThrottledLink, relay
 from planaria.client import NotFound, Unavailable
 from planaria.protocol.messages import node_api
-from planaria.protocol.transport import shard_download, stalls
+from planaria.protocol.transport import shard_download, stalls, upload_watch
 from support.harness import KIB, MIB, free_port, noise, until
 
 HOUR_SECONDS = 3600
@@ -60,7 +60,7 @@ def shared(launcher, tmp_path_factory):
 def cluster(shared, monkeypatch):
     """A client that waited for a node which it can do without would now wait for an hour."""
     monkeypatch.setattr(stalls, "SPARE_AFTER_SECONDS", 3)
-    monkeypatch.setattr(stalls, "GIVE_UP_AFTER_SECONDS", HOUR_SECONDS)
+    monkeypatch.setattr(upload_watch, "GIVE_UP_AFTER_SECONDS", HOUR_SECONDS)
     monkeypatch.setattr(shard_download, "SILENCE_SECONDS", HOUR_SECONDS)
     for route in (node_api.READ_SMALL, node_api.WRITE_SMALL):
         monkeypatch.setitem(vars(route), "timeout_seconds", HOUR_SECONDS)  # a route is frozen
@@ -132,7 +132,7 @@ def test_a_put_goes_on_without_a_node_that_answers_but_gets_no_data(cluster):
 
 
 def test_a_slow_source_blames_no_node(cluster, monkeypatch):
-    monkeypatch.setattr(stalls, "GIVE_UP_AFTER_SECONDS", 3)
+    monkeypatch.setattr(upload_watch, "GIVE_UP_AFTER_SECONDS", 3)
     data = noise(3 * MIB)
 
     async def slow_source():
@@ -145,7 +145,7 @@ def test_a_slow_source_blames_no_node(cluster, monkeypatch):
 
 
 def test_a_put_that_needs_a_hung_disk_names_it(cluster, monkeypatch):
-    monkeypatch.setattr(stalls, "GIVE_UP_AFTER_SECONDS", 3)
+    monkeypatch.setattr(upload_watch, "GIVE_UP_AFTER_SECONDS", 3)
     cluster.client.create_bucket("tight", "4+1")
 
     async def unrepeatable():

@@ -13,7 +13,8 @@ from faults.launcher import SHORT_TIMEOUTS
 from model.clients import UPLOAD_SECONDS, Clients
 from model.file_operations import SEGMENT_BYTES
 from model.judge import Judge
-from model.nemesis import NODES, SITES, Nemesis, topology
+from model.layouts import NODES, SITES, topology
+from model.nemesis import Nemesis
 from model.tracebacks import Tracebacks
 from model.uploads import abort_open_uploads
 from planaria.client import admin

@@ -4,7 +4,8 @@ import random
 
 import pytest
 from planaria.protocol.transport import stalls
-from planaria.protocol.transport.stalls import Pulse, StallHistory, UploadProgress, UploadWatch, Verdict
+from planaria.protocol.transport.stalls import Pulse, StallHistory, UploadProgress
+from planaria.protocol.transport.upload_watch import UploadWatch, Verdict
 
 TICK = 0.5
 URL = "http://node"
