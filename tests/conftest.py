@@ -51,6 +51,23 @@ def _zygote(_no_real_home):
         yield
 
 
+@pytest.fixture(scope="session")
+def _fault_zygote():
+    from faults.launcher import open_fault_zygote
+
+    with open_fault_zygote() as zygote:
+        yield zygote
+
+
+@pytest.fixture(scope="module")
+def launcher(_fault_zygote):
+    """For the clusters of tests/faults and tests/model."""
+    from faults.launcher import open_fault_launcher
+
+    with open_fault_launcher(_fault_zygote) as launcher:
+        yield launcher
+
+
 def _position(item):
     name = Path(os.path.relpath(item.path, Path(__file__).parent)).as_posix()
     if name in _LONGEST_FILES:

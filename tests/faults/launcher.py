@@ -13,8 +13,8 @@ from faults.disk import Disk, build_library
 from planaria.deploy.local import processes
 from planaria.protocol.formats.records import ShardName
 from planaria.protocol.messages import client_api
-from support.harness import PLANARIA, Cluster, kept_up, starting_with, until
-from support.zygote import open_zygote
+from support.harness import PLANARIA, Cluster, kept_up, until
+from support.zygote import open_zygote, starting_with
 
 SHORT_TIMEOUTS = {"grace_seconds": 1, "wait_seconds": 1, "lease_seconds": 3}
 
@@ -47,14 +47,19 @@ class FaultLauncher:
 
 
 @contextmanager
-def open_fault_launcher():
+def open_fault_zygote():
     with (
         tempfile.TemporaryDirectory() as directory,
         open_zygote("faults.injections", "faults.firewall", LD_PRELOAD=str(build_library(directory))) as zygote,
     ):
-        launcher = FaultLauncher(zygote)
-        with starting_with(launcher.start):
-            yield launcher
+        yield zygote
+
+
+@contextmanager
+def open_fault_launcher(zygote):
+    launcher = FaultLauncher(zygote)
+    with starting_with(launcher.start):
+        yield launcher
 
 
 class FaultyCluster(Cluster):

@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -15,7 +14,7 @@ from planaria.client import Client, NotFound, Unavailable
 from planaria.codec import Code
 from planaria.protocol.messages import client_api as api
 from planaria.protocol.transport import upload_watch
-from support.harness import KIB, MIB, PLANARIA, noise, until
+from support.harness import KIB, MIB, PLANARIA, noise, popen, until
 
 NODES = [f"node-{number}" for number in range(1, 6)]
 SEGMENT_BYTES = 8 * Code.at(2, 3).stripe_bytes
@@ -293,7 +292,7 @@ def kill_late(cluster, *arguments, retry_seconds=HOUR_SECONDS):
     environment = os.environ | {"PLANARIA_HOME": str(cluster.home)}
     command = [*PLANARIA, "put", *map(str, arguments), "--retry-for", str(retry_seconds)]
     earlier = {upload.id for upload in unfinished_puts(cluster)}
-    with subprocess.Popen(command, env=environment) as process:
+    with popen(command, env=environment) as process:
         try:
             assert cluster.link.has_dropped.wait(60)
             [upload] = [upload for upload in unfinished_puts(cluster) if upload.id not in earlier]

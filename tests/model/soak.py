@@ -20,7 +20,7 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from time import monotonic
 
-from faults.launcher import open_fault_launcher
+from faults.launcher import open_fault_launcher, open_fault_zygote
 from model.nemesis import KINDS
 from model.run import run_model_test
 
@@ -108,7 +108,7 @@ def _soak_one(home, seed, counts, options):
     home.mkdir()
     with (home / "history.log").open("w") as history:
         try:
-            with open_fault_launcher() as launcher:
+            with open_fault_zygote() as zygote, open_fault_launcher(zygote) as launcher:
                 figures = run_model_test(
                     launcher, home, seed, enough, keys=40, tasks=6, operations_per_fault=ratio, log=log
                 )

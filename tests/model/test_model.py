@@ -3,18 +3,11 @@
 import asyncio
 
 import pytest
-from faults.launcher import open_fault_launcher
 from model.clients import Clients
 from model.judge import Judge, Truth
 from model.model import Model
 from model.nemesis import KINDS
 from model.run import BUCKETS, open_cluster, run_model_test
-
-
-@pytest.fixture(scope="module")
-def launcher():
-    with open_fault_launcher() as launcher:
-        yield launcher
 
 
 def test_status_is_true_of_a_dead_disk_that_nobody_reads(launcher, tmp_path):

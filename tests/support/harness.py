@@ -10,15 +10,12 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from types import SimpleNamespace
-from unittest import mock
 
 from planaria.client import Client
 from planaria.client.admin import wait_for_repair
 from planaria.client.session import connected
-from planaria.deploy.local import processes
 from planaria.deploy.local.cluster import LocalCluster
 from planaria.node.storage.data_dir import DataDir
 from planaria.placement import parse_topology
@@ -26,7 +23,7 @@ from planaria.protocol.messages import operator_api
 from planaria.protocol.messages.route import Empty
 from planaria.runtime.settings import save_values
 from support import unit_tier
-from support.zygote import PLANARIA, open_zygote
+from support.zygote import PLANARIA, open_zygote, starting_with
 
 ROOT = Path(__file__).parents[2]
 PACKAGES = sorted(marker.parent.name for marker in ROOT.glob("*/py.typed"))
@@ -39,12 +36,16 @@ def noise(size, seed=0):
     return random.Random(f"{size}.{seed}").randbytes(size)
 
 
-def until(holds, what="the condition", seconds=60, poll_seconds=0.05):
-    """Wait for a true value, and return it. The timeout only guards against a hang."""
-    give_up_at = time.monotonic() + seconds
+def until(holds, what="the condition", seconds=60, poll_seconds=None):
+    """Wait for a true value, and return it. The timeout only guards against a hang.
+
+    A look is often work for a cluster, so unless `poll_seconds` is given, a long wait looks less often.
+    """
+    began = time.monotonic()
     while not (value := holds()):
-        assert time.monotonic() < give_up_at, f"gave up waiting for {what}"
-        time.sleep(poll_seconds)
+        waited_seconds = time.monotonic() - began
+        assert waited_seconds < seconds, f"gave up waiting for {what}"
+        time.sleep(poll_seconds or min(0.05 + waited_seconds / 10, 0.4))
     return value
 
 
@@ -63,37 +64,32 @@ def free_port():
 _zygotes = []
 
 
-def _start(command, **options):
+def popen(command, **options):
+    """As `subprocess.Popen`, but a command or a daemon of the product is forked where that is possible."""
     unit_tier.forbid("start a command or a daemon")
-    for zygote in _zygotes:
-        if zygote.can_start(command, options["env"]):
-            return zygote.start(command, **options)
-    return subprocess.Popen(command, **options)
-
-
-def starting_with(start):
-    """Give the launcher another way to start its processes."""
-    return mock.patch.object(processes, "subprocess", SimpleNamespace(**vars(subprocess) | {"Popen": start}))
+    return (_zygotes[0].popen if _zygotes else subprocess.Popen)(command, **options)
 
 
 @contextmanager
 def quick_starts():
-    """While this lasts, commands and daemons that a test starts itself are forked. Those that they start are not."""
+    """While this lasts, the commands and daemons that the tests start are forked."""
     if sys.platform != "linux":
         yield
         return
-    with open_zygote() as zygote, starting_with(_start):
+    with open_zygote() as zygote, starting_with(popen):
         _zygotes.append(zygote)
         yield
         _zygotes.clear()
 
 
-def _run(command, input, **options):
-    if input is not None:
-        return subprocess.run(command, input=input, capture_output=True, **options)
+def _run(start, command, input, **options):
+    stdin = subprocess.DEVNULL if input is None else subprocess.PIPE
     with tempfile.TemporaryFile() as stdout, tempfile.TemporaryFile() as stderr:
-        process = _start(command, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, **options)
+        process = start(command, stdin=stdin, stdout=stdout, stderr=stderr, **options)
         try:
+            if process.stdin:
+                with suppress(BrokenPipeError), process.stdin:
+                    process.stdin.write(input)
             code = process.wait()
         finally:
             process.kill()
@@ -102,10 +98,14 @@ def _run(command, input, **options):
         return subprocess.CompletedProcess(command, code, stdout.read(), stderr.read())
 
 
-def planaria(home, *arguments, code=0, input=None, cwd=None, env=None):
-    """Run a command, and require its exit code (any, for None). Standard output stays bytes."""
+def planaria(home, *arguments, code=0, input=None, cwd=None, env=None, forked=True):
+    """Run a command, and require its exit code (any, for None). Standard output stays bytes.
+
+    Unless it is `forked`, it is a new interpreter, and so is each daemon that it starts.
+    """
     environment = {**os.environ, "PLANARIA_HOME": str(home), **(env or {})}
-    done = _run([*PLANARIA, *map(str, arguments)], input, cwd=cwd, env=environment)
+    start = popen if forked else subprocess.Popen
+    done = _run(start, [*PLANARIA, *map(str, arguments)], input, cwd=cwd, env=environment)
     done.text = done.stdout.decode(errors="replace")
     done.stderr = done.stderr.decode(errors="replace")
     assert "Traceback" not in done.stderr, done.stderr

@@ -1,7 +1,7 @@
 """Starts commands and daemons by forking a process that has loaded the product already. Linux only.
 
-The tests start a thousand of them, and nearly all of a start is imports. Each is still a process of its own, with its
-own arguments, environment and files.
+The tests start thousands of them, and nearly all of a start is imports. Each is still a process of its own, with its
+own arguments, environment and files. A forked command forks the daemons that it starts, too.
 """
 
 import gc
@@ -14,16 +14,20 @@ import subprocess
 import sys
 import tempfile
 import traceback
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 PLANARIA = [sys.executable, "-P", "-m", "planaria.cli"]
 
 _LOADED = [
     *(f"planaria.{role}.daemon" for role in ("node", "coordinator", "gateway")),
     *("planaria.client", "planaria.deploy.local.cluster", "planaria.placement.spread.plan", "planaria.cli.main"),
-    *("sqlalchemy.dialects.sqlite", "alembic.command"),
+    *("planaria.deploy.dashboard_backend", "planaria.placement.cost.plan", "planaria.placement.latency.plan"),
+    *("planaria.placement.formats.native", "planaria.runtime.toml_editor", "planaria.deploy.provision.join"),
+    *("sqlalchemy.dialects.sqlite", "alembic.command", "alembic.config", "encodings.idna", "rich.progress"),
 ]
 
 # A forked process cannot change the effect of these variables, which were read when the zygote started.
@@ -35,13 +39,23 @@ _ROOM_FOR_ARGUMENTS = " " * 4000  # see `_show_arguments`
 class Forked:
     """The part of `Popen` that is used. The connection delivers the process id, and later the exit code."""
 
-    def __init__(self, connection):
+    def __init__(self, connection, pipes):
         self._connection = connection
+        self.stdin, self.stdout, self.stderr = pipes
         self.returncode = None
         self.pid = int(connection.recv(32))
 
     def __del__(self):
         self._connection.close()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for pipe in filter(None, (self.stdout, self.stderr, self.stdin)):
+            with suppress(BrokenPipeError):
+                pipe.close()
+        self.wait()
 
     def poll(self):
         return self.wait() if select.select([self._connection], [], [], 0)[0] else None
@@ -51,15 +65,21 @@ class Forked:
             self.returncode = int(self._connection.recv(32))
         return self.returncode
 
-    def kill(self):
+    def send_signal(self, number):
         if self.poll() is None:
             with suppress(ProcessLookupError):
-                os.kill(self.pid, signal.SIGKILL)
+                os.kill(self.pid, number)
+
+    def terminate(self):
+        self.send_signal(signal.SIGTERM)
+
+    def kill(self):
+        self.send_signal(signal.SIGKILL)
 
 
 class Zygote:
     def __init__(self, address, environment):
-        self._address = address
+        self.address = address
         self._environment = environment
 
     def can_start(self, command, environment):
@@ -68,20 +88,48 @@ class Zygote:
 
         return command[: len(PLANARIA)] == PLANARIA and fixed(environment) == fixed(self._environment)
 
-    def start(self, command, *, stdout, stderr, cwd, env, injections=(), **_):
+    def popen(self, command, **options):
+        """A fork where that is possible, and otherwise a new process."""
+        if self.can_start(command, options.get("env", os.environ)):
+            return self.start(command, **options)
+        return subprocess.Popen(command, **options)
+
+    def start(self, command, *, stdin=subprocess.DEVNULL, stdout=1, stderr=2, cwd=None, env=None, injections=(), **_):
         """`injections` are (module, function, arguments...), to call before the command."""
         request = {
-            "command": command,
+            "command": list(map(os.fspath, command)),
             "cwd": os.fspath(cwd or os.getcwd()),
-            "environment": env,
+            "environment": dict(os.environ if env is None else env),
             "injections": injections,
         }
         connection = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
-        connection.connect(self._address)
-        with open(os.devnull, "rb") as null:
-            descriptors = [file.fileno() for file in (null, stdout, stderr)]
+        connection.connect(self.address)
+        with ExitStack() as stack:
+            streams = [
+                _open_stream(stack, stdin, "wb"),
+                *(_open_stream(stack, each, "rb") for each in (stdout, stderr)),
+            ]
+            descriptors, pipes = zip(*streams, strict=True)
             socket.send_fds(connection, [json.dumps(request).encode()], descriptors)
-        return Forked(connection)
+        return Forked(connection, pipes)
+
+
+def _open_stream(stack, stream, own_mode):
+    """The child's descriptor for what `Popen` would take as a stream, and this process's end if it is a pipe."""
+    if stream == subprocess.DEVNULL:
+        return stack.enter_context(open(os.devnull, "r+b")).fileno(), None
+    if stream == subprocess.PIPE:
+        reading, writing = os.pipe()
+        own, childs = (writing, reading) if own_mode == "wb" else (reading, writing)
+        stack.callback(os.close, childs)
+        return childs, open(own, own_mode)
+    return stream if isinstance(stream, int) else stream.fileno(), None
+
+
+def starting_with(start):
+    """Give the launcher another way to start its processes."""
+    launcher = import_module("planaria.deploy.local.processes")
+    return mock.patch.object(launcher, "subprocess", SimpleNamespace(**vars(subprocess) | {"Popen": start}))
 
 
 @contextmanager
@@ -146,11 +194,20 @@ def _supervise(connection):
     os._exit(0)
 
 
-def _serve(listener, modules):
+def _warm_up(modules):
+    """Load what the commands and daemons would, each for itself. Some libraries load more of theirs at first use."""
     for module in (*_LOADED, *modules):
         import_module(module)
-    sys.modules["planaria.cli.main"].build(None)
+    root = import_module("typer.main").get_command(sys.modules["planaria.cli.main"].build(None))
+    root.commands["ls"].make_context("ls", ["bucket", "--json"])
+
+
+def _serve(listener, modules):
+    gc.disable()  # nearly all that imports allocate is kept
+    _warm_up(modules)
+    starting_with(Zygote(listener.getsockname(), dict(os.environ)).popen).start()
     gc.freeze()
+    gc.enable()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     while sys.stdin not in select.select([listener, sys.stdin], [], [])[0]:  # stdin closes when the tests end
         with listener.accept()[0] as connection:

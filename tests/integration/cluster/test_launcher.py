@@ -29,7 +29,7 @@ def cluster(tmp_path):
 
 
 def test_down_and_up_lose_nothing(cluster):
-    cluster.cli("cluster", "up", "--nodes", 3)
+    cluster.cli("cluster", "up", "--nodes", 3, forked=False)
     data = noise(MIB)
     cluster.cli("put", "-", "default/a", input=data)
     assert cluster.json("cluster", "up")["started"] == []

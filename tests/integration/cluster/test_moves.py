@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 import pytest
 from planaria.client import AsyncClient, NotFound, Unavailable
 from planaria.protocol.messages import client_api
-from support.harness import KIB, MIB, PLANARIA, noise, running, until
+from support.harness import KIB, MIB, PLANARIA, noise, popen, running, until
 
 
 def fill(cluster, count, size):
@@ -147,7 +147,7 @@ def test_a_move_can_be_stopped_and_a_drain_undone(uneven):
     assert not uneven.status().repair.moving
     uneven.limit_repair(KIB)  # so slow that only stopping ends a copy
     environment = {**os.environ, "PLANARIA_HOME": str(uneven.home)}
-    with subprocess.Popen([*PLANARIA, "node", "drain", "big-1"], env=environment, stdout=subprocess.PIPE) as drain:
+    with popen([*PLANARIA, "node", "drain", "big-1"], env=environment, stdout=subprocess.PIPE) as drain:
         until(lambda: uneven.status().repair.running, "a copy to run")
         drain.send_signal(signal.SIGINT)
     assert not uneven.status().repair.moving

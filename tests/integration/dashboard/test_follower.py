@@ -1,7 +1,6 @@
 """The dashboard and the metrics of a coordinator that does not lead, over TLS and with no local cluster of its own."""
 
 import json
-import subprocess
 
 import pytest
 from planaria.protocol.messages.operator_api import METRICS_TOKEN
@@ -9,7 +8,7 @@ from planaria.protocol.messages.route import Empty
 from planaria.protocol.security import certificates
 from planaria.runtime.settings import read_values, save_values
 from playwright.sync_api import expect
-from support.harness import MIB, PLANARIA, free_port, noise, running, until
+from support.harness import MIB, PLANARIA, free_port, noise, popen, running, until
 from support.servers import listens, postgresql
 
 
@@ -30,7 +29,7 @@ def follower(cluster, tmp_path):
         (tmp_path / name).write_text(text)
         values[name] = name
     save_values(tmp_path / "settings.toml", {**values, "listen": f"127.0.0.1:{port}", "local_home_dir": None})
-    with subprocess.Popen([*PLANARIA, "coordinator", "run", "--settings", tmp_path / "settings.toml"]) as process:
+    with popen([*PLANARIA, "coordinator", "run", "--settings", tmp_path / "settings.toml"]) as process:
         try:
             until(lambda: process.poll() is not None or listens(port), "the second coordinator")
             yield f"https://127.0.0.1:{port}"

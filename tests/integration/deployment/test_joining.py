@@ -6,7 +6,6 @@ import os
 import signal
 import ssl
 import stat
-import subprocess
 import textwrap
 from contextlib import ExitStack, contextmanager
 
@@ -20,7 +19,7 @@ from planaria.protocol.messages.node_api import Broker
 from planaria.protocol.security.certificates import Authority
 from planaria.protocol.transport import mqtt
 from planaria.runtime.settings import read_values, update_values
-from support.harness import KIB, PLANARIA, ROOT, free_port, noise, planaria, until
+from support.harness import KIB, PLANARIA, ROOT, free_port, noise, planaria, popen, until
 from support.servers import listens, postgresql
 from support.system import require
 
@@ -31,7 +30,7 @@ def daemon(home, *command, **environment):
     home.mkdir(exist_ok=True)
     with (home / "log").open("ab") as log:
         environment = {**os.environ, "PLANARIA_HOME": str(home), **environment}
-        process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, env=environment)
+        process = popen(list(map(str, command)), stdout=log, stderr=log, env=environment)
     try:
         yield process
     finally:

@@ -4,7 +4,6 @@ import hashlib
 import http.client
 import os
 import re
-import subprocess
 from base64 import b64encode
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -19,7 +18,7 @@ from botocore.credentials import Credentials
 from botocore.exceptions import ClientError
 from planaria.protocol.security.certificates import Authority, new_key, signing_request
 from planaria.runtime.settings import read_values, save_values
-from support.harness import PLANARIA, free_port, until
+from support.harness import PLANARIA, free_port, popen, until
 from support.servers import listens
 
 AWKWARD_KEYS = [
@@ -149,7 +148,7 @@ def second_gateway(cluster, access, directory, tls=False, **settings):
     save_values(directory / "gateway.toml", values)
     with (directory / "log").open("wb") as log:
         environment = {**os.environ, "PLANARIA_HOME": str(directory)}
-        process = subprocess.Popen([*PLANARIA, "gateway", "run"], stderr=log, env=environment)
+        process = popen([*PLANARIA, "gateway", "run"], stderr=log, env=environment)
     try:
         until(lambda: listens(port) or process.poll() is not None, "the gateway")
         assert process.poll() is None, (directory / "log").read_text()

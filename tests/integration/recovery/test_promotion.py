@@ -4,7 +4,6 @@ import asyncio
 import itertools
 import os
 import signal
-import subprocess
 import threading
 from contextlib import ExitStack, contextmanager, suppress
 
@@ -15,7 +14,7 @@ from planaria.protocol.errors import PlanariaError, Unreachable
 from planaria.protocol.messages import operator_api
 from planaria.protocol.messages.route import Empty
 from planaria.runtime.settings import read_values, save_values
-from support.harness import KIB, PLANARIA, free_port, running, until
+from support.harness import KIB, PLANARIA, free_port, popen, running, until
 from support.servers import listens, postgresql
 
 
@@ -73,7 +72,7 @@ def second_coordinator(cluster, directory):
     port = free_port()
     values = read_values(cluster.local.home.settings_file("coordinator"))
     save_values(directory / "second.toml", {**values, "listen": f"127.0.0.1:{port}", "local_home_dir": None})
-    with subprocess.Popen([*PLANARIA, "coordinator", "run", "--settings", directory / "second.toml"]) as process:
+    with popen([*PLANARIA, "coordinator", "run", "--settings", directory / "second.toml"]) as process:
         try:
             until(lambda: process.poll() is not None or listens(port), "the second coordinator")
             yield process, f"http://127.0.0.1:{port}"
