@@ -13,6 +13,7 @@ GIVE_UP_AFTER_SECONDS = 20.0  # without progress, even if the put cannot do with
 RECONNECT_AFTER_SECONDS = 8.0  # without progress on a link; it doubles while connections get through but no data does
 _LONGEST_RECONNECT_SECONDS = 32
 _CONNECT_SECONDS = 12  # for a connection to get its response
+_LEFT_BEHIND_SECONDS = 2  # for a connection to recover by itself, once others have
 _RECONNECTING_SECONDS = 1  # a connection that is replaced within this time is no outage
 
 
@@ -118,7 +119,9 @@ class UploadWatch:
         waits_out_outage = self.can_resume and not self.waits_for_disk
         if self.stalled_seconds >= (self.hold_seconds if waits_out_outage else GIVE_UP_AFTER_SECONDS):
             return Verdict.GIVE_UP
-        if waits_out_outage and spare_after_seconds is None and self._is_connection_stuck():
+        if waits_out_outage and (
+            self._is_connection_stuck() if spare_after_seconds is None else self._is_left_behind()
+        ):
             self._reconnect_factor *= 2 if self.is_connected else 1
             self.is_connected = False
             return Verdict.RECONNECT
@@ -139,6 +142,12 @@ class UploadWatch:
         if self._error and not self._has_responded and not self._was_needed:
             return 0  # nothing is lost with it
         return min(spare_after_seconds, SPARE_AGAIN_AFTER_SECONDS) if self.is_refused else spare_after_seconds
+
+    def _is_left_behind(self) -> bool:
+        """Whether other nodes are back from an outage, and this one is still stalled on a connection that met it."""
+        if not self._was_needed or self.waits_for_forwarding:
+            return False
+        return _LEFT_BEHIND_SECONDS <= self._spare_seconds < min(self.stalled_seconds, self._connection_seconds)
 
     def _is_connection_stuck(self) -> bool:
         if self.waits_for_forwarding:

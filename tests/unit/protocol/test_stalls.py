@@ -139,10 +139,11 @@ def test_a_node_that_waits_for_a_further_one_keeps_its_connection():
     assert watch.is_cut_off and watch.waits_for_forwarding
 
 
-def test_the_last_node_to_return_from_an_outage_gets_the_full_time():
+def test_the_last_node_to_return_from_an_outage_gets_a_new_connection_and_the_full_time():
     watch = connected_watch()
     verdicts_for(50, watch)
-    assert verdicts_for(50, watch, spare_after_seconds=10) == {10: Verdict.GIVE_UP}
+    assert verdicts_for(50, watch, spare_after_seconds=10) == {2: Verdict.RECONNECT, 10: Verdict.GIVE_UP}
+    assert verdicts_for(50, connected_watch(), spare_after_seconds=10) == {10: Verdict.GIVE_UP}  # with no outage
 
 
 def test_a_node_that_can_be_spared_is_dropped_sooner_if_it_refuses():
