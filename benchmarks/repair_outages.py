@@ -19,6 +19,7 @@ from functools import partial
 from pathlib import Path
 from threading import Event
 from typing import NamedTuple
+from unittest import mock
 
 import pytest
 
@@ -199,8 +200,8 @@ def _run(sites: Deployment, name: str) -> None:
     _print_row(name, trial.object_bytes // MIB, f"{seconds:.0f}", f"{sum(shares):.3f}", f"{max(shares):.3f}", failures)
 
 
+@mock.patch.dict(os.environ, PLANARIA_SEGMENT_BYTES=str(1 << 30))
 def main(names: list[str]) -> None:
-    os.environ["PLANARIA_SEGMENT_BYTES"] = str(1 << 30)
     try:
         with (
             tempfile.TemporaryDirectory(prefix="bench-") as directory,
@@ -208,7 +209,7 @@ def main(names: list[str]) -> None:
         ):
             scenarios.make_leader(sites, "paris-1")
             _print_row("", "Object, MiB", "Seconds", "Into all sites", "Into one site", "Failed jobs")
-            for name in names:
+            for name in names or TRIALS:
                 _run(sites, name)
     except pytest.skip.Exception as skipped:  # which is how the tests' code reports what the system lacks
         print(f"This part is left out, because it {skipped.msg}")
@@ -220,4 +221,4 @@ if __name__ == "__main__":
     chosen = parser.parse_args().trials
     if unknown := set(chosen) - TRIALS.keys():
         parser.error(f"there is no trial {', '.join(sorted(unknown))}; choose from {', '.join(TRIALS)}")
-    main(chosen or list(TRIALS))
+    main(chosen)

@@ -29,7 +29,7 @@ from stores.tahoe import Tahoe
 import codec
 
 STORES = {"floor": Floor, "planaria": Planaria, "ceph": Ceph, "tahoe": Tahoe}
-PARTS = ["kernel", "codec", *STORES, "uplink", "growth", "failover", "scrub", "sites"]
+PARTS = ["kernel", "codec", *STORES, "uplink", "growth", "failover", "scrub", "downloads", "sites", "transfers", "jobs"]
 
 _SIOCSIFFLAGS = 0x8914
 _IFF_UP = 1
@@ -117,9 +117,30 @@ def limited_scrub(object_bytes: int) -> None:
 
 def three_sites(object_bytes: int) -> None:
     heading("Three sites")
-    import sites  # only this part needs pytest and the tests' code
+    import sites  # only these last parts need pytest and the tests' code
 
     sites.main(object_bytes)
+
+
+def slow_clients(*, quick: bool) -> None:
+    heading("Slow downloads through the gateway")
+    import slow_downloads
+
+    slow_downloads.main(["--clients", "10", "--seconds", "2"] if quick else [])
+
+
+def interrupted_transfers(*, quick: bool) -> None:
+    heading("Puts and gets through outages")
+    import transfer_outages
+
+    transfer_outages.main(["get-s3"] if quick else [])
+
+
+def interrupted_jobs(*, quick: bool) -> None:
+    heading("Rounds, moves and rescues through outages")
+    import repair_outages
+
+    repair_outages.main(list(repair_outages.TRIALS)[:1] if quick else [])
 
 
 def main() -> None:
@@ -151,8 +172,14 @@ def main() -> None:
         silent_node(load.runs)
     if "scrub" in parts:
         limited_scrub(load.object_bytes // 4)
+    if "downloads" in parts:
+        slow_clients(quick=options.quick)
     if "sites" in parts:
         three_sites(min(load.object_bytes, 48 * MIB))
+    if "transfers" in parts:
+        interrupted_transfers(quick=options.quick)
+    if "jobs" in parts:
+        interrupted_jobs(quick=options.quick)
 
 
 if __name__ == "__main__":

@@ -94,12 +94,12 @@ def measure(directory, options):
         print(f"20 s after they have left: {_resident_mib(pid):.0f} MiB")
 
 
-def main():
+def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--clients", type=int, default=100)
     parser.add_argument("--kib-per-second", type=int, default=100)
     parser.add_argument("--seconds", type=int, default=20)
-    options = parser.parse_args()
+    options = parser.parse_args(arguments)
     with tempfile.TemporaryDirectory(prefix="bench-") as directory:
         measure(Path(directory), options)
 

@@ -6,7 +6,6 @@ link. Name some trials to run only those.
 """
 
 import argparse
-import json
 import os
 import sys
 import tempfile
@@ -17,22 +16,20 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
-import boto3
 import psutil
 import pytest
-from botocore.config import Config
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 
 from integration.deployment import scenarios
 from integration.deployment.guide import Deployment, deployed
+from integration.deployment.s3 import s3_client
 from support.harness import MIB, until
 
 BITS_PER_SECOND = 80_000_000
 QUEUE_BYTES = 400_000
 OBJECT_BYTES = 100 * MIB
 RESUMED_BYTES = 2048 * MIB
-OUTAGE_SECONDS = 50
 OUTAGE_AT_SHARE = 0.85
 KILLED_AT_SHARE = 0.9
 LONGEST_SECONDS = 600
@@ -45,6 +42,7 @@ class Transfer(NamedTuple):
     run: Callable[[Deployment], object]
     is_put: bool
     streams: int = REMOTE_SHARDS  # that cross the link
+    outage_seconds: int = 50
 
 
 def _check(holds: bool, what: str) -> None:
@@ -52,37 +50,26 @@ def _check(holds: bool, what: str) -> None:
         raise RuntimeError(f"The benchmark expected that {what}.")
 
 
-def _s3(sites: Deployment, work: Callable[..., object]) -> None:
-    key = json.loads(sites.shell(f"planaria key create s3-{time.time_ns()} --bucket default --json"))
-    with sites.network.entered("laptop"):
-        client = boto3.client(
-            "s3",
-            "us-east-1",
-            endpoint_url="https://10.1.0.2:7402",
-            aws_access_key_id=key["access_key"],
-            aws_secret_access_key=key["secret_key"],
-            verify=str(sites.directory / "laptop" / "ca.crt"),
-            config=Config(proxies={}, retries={"total_max_attempts": 1}, read_timeout=300, connect_timeout=300),
-        )
-        work(client, Bucket="default", Key="trial")
-        client.close()
-
-
 def _s3_put(sites: Deployment) -> None:
-    _s3(sites, lambda client, **where: client.put_object(Body=(sites.directory / "in").read_bytes(), **where))
+    with s3_client(sites, LONGEST_SECONDS) as client:
+        client.put_object(Bucket="default", Key="trial", Body=(sites.directory / "in").read_bytes())
 
 
 def _s3_get(sites: Deployment) -> None:
-    _s3(sites, lambda client, **where: (sites.directory / "out").write_bytes(client.get_object(**where)["Body"].read()))
+    with s3_client(sites, LONGEST_SECONDS) as client:
+        (sites.directory / "out").write_bytes(client.get_object(Bucket="default", Key="trial")["Body"].read())
+
+
+def _get(sites: Deployment) -> None:
+    sites.shell(f"planaria get {ADDRESS} out --from {REMOTE_NODES}")
 
 
 TRANSFERS = {
     "put": Transfer(lambda sites: sites.shell(f"planaria put in {ADDRESS}"), is_put=True),
     "put-pipe": Transfer(lambda sites: sites.shell(f"cat in | planaria put - {ADDRESS}"), is_put=True),
     "put-s3": Transfer(_s3_put, is_put=True),
-    "get": Transfer(
-        lambda sites: sites.shell(f"planaria get {ADDRESS} out --from {REMOTE_NODES}"), is_put=False, streams=4
-    ),
+    "get": Transfer(_get, is_put=False, streams=4),
+    "get-long-outage": Transfer(_get, is_put=False, streams=4, outage_seconds=120),
     "get-s3": Transfer(_s3_get, is_put=False, streams=1),
 }
 
@@ -118,7 +105,7 @@ def _measure(sites: Deployment, transfer: Transfer, outage_at_bytes: float | Non
         if outage_at_bytes:
             until(lambda: _link_bytes(sites, outgoing=transfer.is_put) - before > outage_at_bytes or running.done())
         with sites.network.cut_off("paris") if outage_at_bytes else nullcontext():
-            time.sleep(OUTAGE_SECONDS if outage_at_bytes else 0)
+            time.sleep(transfer.outage_seconds if outage_at_bytes else 0)
             _check(not running.done(), f"the transfer waits, and not {running.done() and running.exception()}")
         running.result(LONGEST_SECONDS)
         seconds = time.perf_counter() - began
@@ -135,7 +122,7 @@ def _outage(sites: Deployment, name: str) -> None:
     moved_bytes, seconds = _measure(sites, transfer, OUTAGE_AT_SHARE * usual_bytes)
     streams = transfer.streams
     print(f"{name}: {usual_bytes / MIB:.1f} MiB in {usual_seconds:.0f} s")
-    print(f"  with the outage: {moved_bytes / MIB:.1f} MiB in {seconds:.0f} s")
+    print(f"  with an outage of {transfer.outage_seconds} s: {moved_bytes / MIB:.1f} MiB in {seconds:.0f} s")
     print(f"  more for each of {streams} streams: {(moved_bytes - usual_bytes) / MIB / streams:.2f} MiB", flush=True)
 
 
@@ -175,7 +162,7 @@ def _resume(sites: Deployment) -> None:
 
 
 def main(trials: list[str]) -> None:
-    print(f"Paris is cut off for {OUTAGE_SECONDS} s, at {OUTAGE_AT_SHARE:.0%} of {OBJECT_BYTES // MIB} MiB", flush=True)
+    print(f"Paris is cut off at {OUTAGE_AT_SHARE:.0%} of {OBJECT_BYTES // MIB} MiB", flush=True)
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
     try:
         with tempfile.TemporaryDirectory(prefix="bench-") as directory, deployed(Path(directory)) as sites:

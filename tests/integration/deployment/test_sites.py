@@ -7,11 +7,10 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
-import boto3
 import psutil
 import pytest
-from botocore.config import Config
 from integration.deployment.guide import COORDINATORS, SITES, deployed, steps
+from integration.deployment.s3 import s3_client
 from integration.deployment.scenarios import (
     NODES,
     READ_THROUGH_MILAN,
@@ -141,20 +140,9 @@ def test_a_site_is_cut_off_with_the_leader_in_it(sites):
 
 
 def test_an_s3_client_uses_a_key_through_the_gateway_over_tls(sites):
-    key = json.loads(sites.shell("planaria key create s3 --bucket default --json"))
-    with sites.network.entered("laptop"):
-        s3 = boto3.client(
-            "s3",
-            "us-east-1",
-            endpoint_url="https://10.1.0.2:7402",
-            aws_access_key_id=key["access_key"],
-            aws_secret_access_key=key["secret_key"],
-            verify=str(sites.directory / "laptop" / "ca.crt"),
-            config=Config(proxies={}, retries={"total_max_attempts": 1}),
-        )
+    with s3_client(sites) as s3:
         s3.put_object(Bucket="default", Key="by-s3", Body=noise(MIB))
         assert s3.get_object(Bucket="default", Key="by-s3")["Body"].read() == noise(MIB)
-        s3.close()
     assert sites.client.get("default/by-s3") == noise(MIB)
 
 
