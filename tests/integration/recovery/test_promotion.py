@@ -1,4 +1,4 @@
-"""A streaming standby that is behind is promoted under a cluster with two coordinators."""
+"""Two coordinators on PostgreSQL: one takes over from the other, and a standby that is behind is promoted."""
 
 import asyncio
 import itertools
@@ -8,13 +8,14 @@ import threading
 from contextlib import ExitStack, contextmanager, suppress
 
 from integration.recovery import history
-from planaria.client import AsyncClient, admin
+from planaria.client import AsyncClient, Client, admin
 from planaria.client.settings import own_settings
 from planaria.protocol.errors import PlanariaError, Unreachable
-from planaria.protocol.messages import operator_api
+from planaria.protocol.ids import new_id
+from planaria.protocol.messages import client_api, operator_api
 from planaria.protocol.messages.route import Empty
 from planaria.runtime.settings import read_values, save_values
-from support.harness import KIB, PLANARIA, free_port, popen, running, until
+from support.harness import KIB, MIB, PLANARIA, free_port, noise, popen, running, until
 from support.servers import listens, postgresql
 
 
@@ -86,6 +87,40 @@ def call_at(cluster, url, route, request):
     with suppress(Unreachable):
         return cluster.in_session(lambda session: session.connections.http.call(url, token, route, request))
     return None
+
+
+def test_a_read_lease_is_renewed_and_released_at_the_coordinator_that_takes_over(tmp_path):
+    data = noise(8 * MIB)
+    with ExitStack() as stack:
+        url = stack.enter_context(postgresql()).database()
+        cluster = stack.enter_context(
+            running(tmp_path / "home", 3, catalog=url, lease_seconds=3, segment_bytes=2 * MIB)
+        )
+        _, second_url = stack.enter_context(second_coordinator(cluster, tmp_path))
+        urls = [*own_settings(cluster.home).coordinators, second_url]
+        client = stack.enter_context(Client(cluster.home, coordinators=urls, retry_for=1))
+
+        def shard_files():
+            return {path for name in cluster.nodes for path in cluster.shard_files(name)}
+
+        client.put("default/read", data)
+        being_read = shard_files()
+        stripes = client.stream("default/read")
+        first = next(stripes)
+        client.delete("default/read")
+        cluster.kill("coordinator")
+
+        # This lease is the later one, and is not renewed. Once it has lapsed, so would the reader's have.
+        left = client.put("default/left", noise(2 * MIB))
+        assert call_at(cluster, second_url, client_api.HOLD_VERSION, hold_of(left, retry_seconds=1)) is not None
+        client.delete("default/left")
+        until(lambda: shard_files() == being_read, "only the lease that is not renewed to lapse")
+        assert first + b"".join(stripes) == data
+        until(lambda: not shard_files(), "the shards to be deleted")
+
+
+def hold_of(info, retry_seconds):
+    return client_api.HoldVersion(info.bucket, info.key, info.version, new_id(), retry_seconds)
 
 
 def test_a_standby_that_is_behind_is_promoted(tmp_path):
