@@ -19,7 +19,7 @@ from ..runtime.text import address
 from .listing import Entry, delete_request, list_entries
 from .reader import Replaced, open_reader, restart_if_replaced
 from .session import Session
-from .sources import StreamSource
+from .sources import Seekable, StreamSource
 from .transfer_pool import Outcome, TotalsCallback, TransferPool, Transferred, transfers_at_once
 from .writer import BytesCallback, PutOptions, write
 
@@ -34,10 +34,8 @@ class Location(NamedTuple):
         return address(self.bucket, self.key)
 
 
-class _ObjectSource:
+class _ObjectSource(Seekable):
     """One version of an object, as the source of a put. After a seek, it is opened again."""
-
-    seekable = True
 
     def __init__(self, session: Session, location: Location) -> None:
         self.size_hint = 0

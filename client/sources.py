@@ -3,9 +3,10 @@
 import asyncio
 import os
 import stat
+from abc import ABC, abstractmethod
 from collections.abc import AsyncIterable, AsyncIterator
 from contextlib import suppress
-from typing import IO, Protocol, runtime_checkable
+from typing import IO, Protocol
 
 from ..protocol.errors import BadRequest, PlanariaError, describe
 from ..protocol.formats.frames import Buffer
@@ -23,19 +24,17 @@ class PutSource(Protocol):
         """Exactly `count` bytes. Fewer mean that the source has ended."""
 
 
-@runtime_checkable
-class Seekable(Protocol):
+class Seekable(ABC):
     """A source that may be able to give its bytes again, so that any segment can be tried on other nodes."""
 
-    seekable: bool
+    seekable = True
 
+    @abstractmethod
     def seek(self, offset: int) -> None:
         """The offset counts from the first byte that it gave."""
 
 
-class MemorySource:
-    seekable = True
-
+class MemorySource(Seekable):
     def __init__(self, data: Buffer) -> None:
         view = memoryview(data)
         self._data = view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
@@ -67,7 +66,7 @@ class StreamSource:
         return self._buffer.take(count)
 
 
-class FileSource:
+class FileSource(Seekable):
     """An open file, from its current position. If it is given a `name`, a regular file must not change meanwhile."""
 
     def __init__(self, file: IO[bytes], name: str | None = None) -> None:

@@ -92,6 +92,8 @@ class MetricsExporter:
             buckets=_DURATION_BUCKETS_SECONDS,
             registry=None,
         )
+        self._requests_with = cache(self._requests.labels)  # `labels` takes longer than the counting does
+        self._durations_with = cache(self._durations.labels)
         self._log_counter = _LogCounter()
         self._latest_check: asyncio.Task[bool] | None = None  # running or finished; `_healthy` replaces it
         self._check_started_at = -math.inf
@@ -173,8 +175,8 @@ class MetricsExporter:
         resource = request.match_info.route.resource
         route = resource.canonical if resource else "none"
         method = request.method if request.method in _METHODS else "other"
-        self._requests.labels(route, method, status).inc()
-        self._durations.labels(route, method).observe(seconds)
+        self._requests_with(route, method, status).inc()
+        self._durations_with(route, method).observe(seconds)
 
 
 def _from_a_monitor(request: web.Request) -> bool:

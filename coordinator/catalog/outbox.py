@@ -149,7 +149,7 @@ def next_delivery(
     offered_bytes = snapshot.registry.offered_bytes(snapshot.registry.nodes[node].name)
     more_entries = len(entries) == _DELIVERY_REGISTRY_ENTRIES
     more_batches = any(last_serial < row.serial <= through_stamp for row in queued)
-    previous_serial = restores.confirmed_serials(snapshot, [node])[node]
+    previous_serial = restores.confirmed_serial(snapshot, node)
     return Delivery(batches, entries, confirmed_stamp, offered_bytes, previous_serial), more_entries or more_batches
 
 

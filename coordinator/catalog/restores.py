@@ -25,6 +25,11 @@ def _serial_state(node: NodeId) -> str:
     return f"confirmed/{node}"
 
 
+def confirmed_serial(snapshot: Snapshot, node: NodeId) -> int:
+    """That of the last notice batch that the node confirmed, or 0."""
+    return state_records.load(snapshot, _serial_state(node), int)
+
+
 def confirmed_serials(snapshot: Snapshot, nodes: Iterable[NodeId]) -> dict[NodeId, int]:
     """By node, the serial of the last notice batch that it confirmed, or 0."""
     names = {node: _serial_state(node) for node in nodes}

@@ -23,6 +23,7 @@ UnreferencedKind = Literal["draft", "stale", "damaged"]
 _table = schema.unreferenced_shards
 _ORDERED_SEGMENT = in_byte_order(_table.c.segment)
 _OF_SEGMENTS = select(_table).where(_table.c.segment.in_(bindparam("ids", expanding=True)))
+_OF_SEGMENT = select(_table).where(_table.c.segment == bindparam("id"))
 _DELETE_OF_SEGMENT = delete(_table).where(_table.c.segment == bindparam("of"))
 _DELETE_ONE = delete(_table).where(*(column == bindparam(f"of_{column.name}") for column in _table.primary_key))
 _IS_RESCUE_SOURCE = _table.c.kind != "draft"
@@ -47,7 +48,10 @@ def _from_row(row: Any) -> UnreferencedShard:
 
 
 def of_segments(snapshot: Snapshot, ids: Collection[str]) -> list[UnreferencedShard]:
-    return [_from_row(row) for row in snapshot.rows(_OF_SEGMENTS, ids=list(ids))]
+    # A statement with a list is rendered anew for each call, which the usual case of one segment avoids.
+    is_one = len(ids) == 1
+    rows = snapshot.rows(_OF_SEGMENT, id=next(iter(ids))) if is_one else snapshot.rows(_OF_SEGMENTS, ids=list(ids))
+    return [_from_row(row) for row in rows]
 
 
 def holders(snapshot: Snapshot) -> set[NodeId]:

@@ -63,6 +63,7 @@ class Index:
         # The committed values. `transaction` replaces the object and never changes it, so reading needs no lock.
         self.counters = StoreCounters(0, 0, 0, 0)
         self._path = path
+        self._log_path = log_file_of(self._path)
         self._write_lock = threading.RLock()
         self._read_lock = threading.RLock()
         self._connections: Connections | None = None  # changed only under both locks
@@ -170,7 +171,7 @@ class Index:
             self.counters = transaction.counters
             current_activity().note_write()
             with suppress(PlanariaError, OSError):  # the commit is durable in the log, whatever becomes of this
-                if log_file_of(self._path).stat().st_size > LOG_LIMIT_BYTES:
+                if self._log_path.stat().st_size > LOG_LIMIT_BYTES:
                     self.checkpoint()
 
     def find_shard(self, name: ShardName) -> StoredShard | None:

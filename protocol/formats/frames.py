@@ -54,7 +54,8 @@ class Geometry:
 
     def length(self, number: int) -> int:
         """The plain bytes in stripe `number`. Only the last stripe can be short."""
-        return min(self.code.stripe_bytes, self.size - number * self.code.stripe_bytes)
+        stripe_bytes = self.code.stripe_bytes
+        return min(stripe_bytes, self.size - number * stripe_bytes)
 
     def block_bytes(self, number: int) -> int:
         return self.code.block_bytes(self.length(number))
@@ -66,6 +67,8 @@ class Geometry:
         """Where frame `number` begins, or, one past the last, where the frames end."""
         if number == 0:
             return 0
+        if number == 1:
+            return HEAD_BYTES + self.block_bytes(0)
         return number * HEAD_BYTES + (number - 1) * self.block_bytes(0) + self.block_bytes(number - 1)
 
 

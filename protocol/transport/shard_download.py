@@ -41,7 +41,9 @@ SILENCE_SECONDS = 15  # the timeout for connecting, and for each read from the c
 
 # aiohttp buffers up to two reads' worth, and the stream holds as much again that it has taken over.
 _READS_IN_BUFFER = 4
-_LOW_WATER_BYTES = 512 << 10  # aiohttp stops reading from the connection at twice this
+# aiohttp stops reading from the connection beyond twice its low-water mark. One full read must pass that, since it
+# would copy two into one.
+_LOW_WATER_PARTS = 4  # of a read
 
 
 class CutOff(Unreachable):
@@ -122,17 +124,18 @@ class ShardStream:
             self.close()
             raise
         self._next_frame = -1 if alone else number + 1
-        return self._take(number)
+        return self._take(number, self._frame_bytes(number))
 
     def read_nowait(self, number: int) -> Frame | None:
         """The frame, if it has arrived and is intact. Otherwise `read` waits for it, or says what is wrong."""
         if self._response and self._next_frame == number:
+            frame_bytes = self._frame_bytes(number)
             with suppress(aiohttp.ClientError, OSError, Damaged):
-                if len(self._received) < self._frame_bytes(number):
+                if len(self._received) < frame_bytes:
                     self._received.add(self._response.content.read_nowait())
-                if len(self._received) >= self._frame_bytes(number):
+                if len(self._received) >= frame_bytes:
                     self._next_frame += 1
-                    return self._take(number)
+                    return self._take(number, frame_bytes)
         return None
 
     def close(self) -> None:
@@ -149,7 +152,7 @@ class ShardStream:
             f"{self._url}{SHARDS_PATH}/{self.name}",
             headers={**bearer(self.grant), "Range": byte_range},
             timeout=aiohttp.ClientTimeout(total=None, sock_connect=SILENCE_SECONDS, sock_read=SILENCE_SECONDS),
-            read_bufsize=min(_LOW_WATER_BYTES, read_bytes // 2),
+            read_bufsize=read_bytes // _LOW_WATER_PARTS,
         )
         if self._response.status == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
             raise Damaged(f"block {number} is missing")
@@ -175,6 +178,6 @@ class ShardStream:
     def _frame_bytes(self, number: int) -> int:
         return HEAD_BYTES + self._geometry.block_bytes(number)
 
-    def _take(self, number: int) -> Frame:
-        frame = split(self._received.take(self._frame_bytes(number)))
+    def _take(self, number: int, frame_bytes: int) -> Frame:
+        frame = split(self._received.take(frame_bytes))
         return check(self.name, self._geometry, number, frame)
