@@ -15,7 +15,7 @@ from typing import NamedTuple
 import pytest
 from planaria.cli.main import COMMANDS, build
 from planaria.client import AsyncClient, Client
-from support.harness import MIB, PACKAGES, ROOT, Cluster, noise, planaria, running, until
+from support.harness import MIB, PACKAGES, ROOT, Cluster, install_program, noise, planaria, running, until
 from typer.main import get_command
 
 README = ROOT / "README.md"
@@ -61,10 +61,11 @@ def shows(shown, output):
     return re.fullmatch(pattern, output) is not None
 
 
-def run_transcript(steps, directory):
+def run_transcript(steps, directory, forked):
     """Run the commands in one shell, and return what each printed to standard output and standard error."""
     shutil.copytree(ROOT / "deploy/examples", directory / "deploy/examples")
-    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
+    programs = install_program(directory / "bin") if forked else sysconfig.get_path("scripts")
+    path = os.pathsep.join([str(programs), os.environ["PATH"]])
     environment = {**os.environ, "PATH": path, "PLANARIA_HOME": str(directory / "home")}
     script = "exec 2>&1\n" + "".join(f"{step.command}\nprintf '\\0'\n" for step in steps)
     try:
@@ -78,9 +79,9 @@ def run_transcript(steps, directory):
     return outputs
 
 
-def check_transcript(steps, directory):
+def check_transcript(steps, directory, forked=True):
     differences = []
-    for step, output in zip(steps, run_transcript(steps, directory), strict=True):
+    for step, output in zip(steps, run_transcript(steps, directory, forked), strict=True):
         if not shows(step.shown, output):
             shown = "".join(f"{line}\n" for line in step.shown)
             differences.append(f"$ {step.command}\nThe page shows:\n{shown}The command printed:\n{output}")
@@ -110,7 +111,7 @@ def test_the_readme_shows_all_that_its_commands_print(run, tmp_path):
     steps = transcript(README)
     assert len(steps) > 5
     assert not any(VARYING in step.shown for step in steps)
-    check_transcript(steps, tmp_path)
+    check_transcript(steps, tmp_path, forked=run > 0)
 
 
 @pytest.mark.parametrize(("page", "least_commands"), [("tutorial.md", 6), ("codes.md", 2)])

@@ -21,10 +21,11 @@ from support.harness import until
 
 
 class Losses:
-    def __init__(self, injector):
+    def __init__(self, injector, site_sizes):
         self.backups = Backups(injector.cluster, injector.rng)
         self.rebuilds = Rebuilds(injector.cluster, injector.clients, injector.run)
         self.destroyed_at = 0.0  # when data was last wiped or damaged
+        self._site_sizes = site_sizes
         self._injector = injector
         self._cluster = injector.cluster
         self._clients = injector.clients
@@ -94,7 +95,8 @@ class Losses:
             request = Rebalance(drain=node)
             summary = f"drain {node}"
         else:
-            request = Rebalance(topology=msgspec.json.encode(parse_topology(topology(order).encode(), "topology")))
+            changed = parse_topology(topology(order, self._site_sizes).encode(), "topology")
+            request = Rebalance(topology=msgspec.json.encode(changed))
             summary = "nodes change sites"
         try:
             self._cluster.call(REBALANCE, request)

@@ -4,6 +4,7 @@ An episode injects some faults under load, has the judge look at `status`, undoe
 """
 
 import asyncio
+import random
 from collections import Counter
 from contextlib import contextmanager
 from time import monotonic
@@ -11,6 +12,7 @@ from time import monotonic
 from model.ground_truth import DiskContents
 from model.host_faults import HostFaults
 from model.injector import DAMAGED, SICK, UNABLE_TO_WRITE, Injector
+from model.layouts import site_sizes
 from model.losses import Losses
 from planaria.client import admin
 from planaria.protocol.messages.operator_api import REBALANCE, Rebalance
@@ -35,9 +37,10 @@ _CATCH_UP_SECONDS = 15
 class Nemesis:
     """Its methods block, so it runs in a thread beside the clients' event loop."""
 
-    def __init__(self, cluster, clients, judge, loop, rng, log, operations_per_fault=0):
+    def __init__(self, cluster, clients, judge, loop, seed, log, operations_per_fault=0):
+        rng = random.Random(seed)
         self._injector = Injector(cluster, clients, judge, loop, rng, log)
-        self._losses = Losses(self._injector)
+        self._losses = Losses(self._injector, site_sizes(seed))
         sources = (HostFaults(self._injector), self._losses)
         self._faults = {kind: getattr(source, kind) for source in sources for kind in KINDS if hasattr(source, kind)}
         self.injected = self._injector.injected

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import random
 import traceback
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -13,7 +12,7 @@ from faults.launcher import SHORT_TIMEOUTS
 from model.clients import UPLOAD_SECONDS, Clients
 from model.file_operations import SEGMENT_BYTES
 from model.judge import Judge
-from model.layouts import NODES, SITES, topology
+from model.layouts import NODES, SITES, site_sizes, topology
 from model.nemesis import Nemesis
 from model.tracebacks import Tracebacks
 from model.uploads import abort_open_uploads
@@ -40,12 +39,12 @@ BUCKETS = {
 
 
 @contextmanager
-def open_cluster(launcher, home):
+def open_cluster(launcher, home, seed):
     def prepare(cluster):
         for name in NODES:
             cluster.environment[name].update(NODE_ENVIRONMENT)
 
-    with launcher.cluster(home, topology=topology(NODES), prepare=prepare, **SETTINGS) as cluster:
+    with launcher.cluster(home, topology=topology(NODES, site_sizes(seed)), prepare=prepare, **SETTINGS) as cluster:
         cluster.client.delete_bucket("default")
         for name, (code, placement) in BUCKETS.items():
             cluster.client.create_bucket(name, code, placement=placement)
@@ -54,7 +53,7 @@ def open_cluster(launcher, home):
 
 def run_model_test(launcher, home, seed, enough, *, keys, tasks, operations_per_fault=0, log=print):
     """Goes on until `enough(seconds, operations, faults by kind)`. Returns the figures of what was done."""
-    with open_cluster(launcher, home) as cluster:
+    with open_cluster(launcher, home, seed) as cluster:
         tracebacks = Tracebacks(cluster.local.home.log_file("coordinator").parent, log)
         try:
             with tracebacks.watching_this_process():
@@ -88,7 +87,7 @@ async def _run(cluster, tracebacks, seed, enough, keys, tasks, operations_per_fa
         clients,
         judge,
         asyncio.get_running_loop(),
-        random.Random(seed),
+        seed,
         log_with_progress,
         operations_per_fault,
     )
@@ -124,6 +123,7 @@ async def _run(cluster, tracebacks, seed, enough, keys, tasks, operations_per_fa
     assert not scrubbed.damaged and not scrubbed.unchecked_shards, scrubbed
     return {
         "seed": seed,
+        "nodes by site": site_sizes(seed),
         "seconds": round(ended - began),
         "operations": clients.done.total(),
         "by kind": dict(clients.done),

@@ -135,6 +135,7 @@ def table(figures, seconds):
     doubts = merged("versions in doubt")
     rows = {
         "Seeds, one for each cluster": ", ".join(str(each["seed"]) for each in figures),
+        "Nodes on each site": "; ".join(", ".join(map(str, each["nodes by site"])) for each in figures),
         "Minutes": round(seconds / 60),
         "Operations that succeeded": operations.total(),
         "Of those, multipart uploads completed or aborted": operations["complete an upload"]

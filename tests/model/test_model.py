@@ -19,7 +19,7 @@ def test_status_is_true_of_a_dead_disk_that_nobody_reads(launcher, tmp_path):
         cluster.disk("node-1").fail_reads()
         return before, await judge.await_true_status(Truth(unable_to_serve={"node-1"}), idle=True)
 
-    with open_cluster(launcher, tmp_path) as cluster:
+    with open_cluster(launcher, tmp_path, seed=1) as cluster:
         cluster.pause_repair()
         before, after = asyncio.run(judge_it(cluster))
     assert after.objects.healthy < before.objects.healthy

@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import random
+import shlex
 import signal
 import socket
 import subprocess
@@ -68,6 +69,15 @@ def popen(command, **options):
     """As `subprocess.Popen`, but a command or a daemon of the product is forked where that is possible."""
     unit_tier.forbid("start a command or a daemon")
     return (_zygotes[0].popen if _zygotes else subprocess.Popen)(command, **options)
+
+
+def install_program(directory):
+    """Make this directory, with a `planaria` in it for shell scripts. That is forked where possible."""
+    directory.mkdir()
+    command = _zygotes[0].shell_command() if _zygotes else PLANARIA
+    (directory / "planaria").write_text(f'#!/bin/sh\nexec {shlex.join(command)} "$@"\n')
+    (directory / "planaria").chmod(0o755)
+    return directory
 
 
 @contextmanager

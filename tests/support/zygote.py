@@ -4,6 +4,7 @@ The tests start thousands of them, and nearly all of a start is imports. Each is
 own arguments, environment and files. A forked command forks the daemons that it starts, too.
 """
 
+import ctypes
 import gc
 import json
 import os
@@ -88,6 +89,10 @@ class Zygote:
 
         return command[: len(PLANARIA)] == PLANARIA and fixed(environment) == fixed(self._environment)
 
+    def shell_command(self):
+        """What a shell runs in place of `PLANARIA`. It must not change the variables that are read at the start."""
+        return [sys.executable, "-IS", str(Path(__file__).with_name("zygote_client.py")), self.address, *PLANARIA]
+
     def popen(self, command, **options):
         """A fork where that is possible, and otherwise a new process."""
         if self.can_start(command, options.get("env", os.environ)):
@@ -157,11 +162,21 @@ def _show_arguments(command):
         memory.write(b"\0".join(map(os.fsencode, command))[: end - start - 1].ljust(end - start, b"\0"))
 
 
+def _enter_namespace(descriptor):
+    own = Path("/proc/self/ns", os.readlink(f"/proc/self/fd/{descriptor}").partition(":")[0])
+    if not os.path.samestat(own.stat(), os.fstat(descriptor)):
+        assert ctypes.CDLL(None).setns(descriptor, 0) == 0
+    os.close(descriptor)
+
+
 def _run_command(request, descriptors, connection):
+    """The descriptors are the three streams, and then any namespaces."""
     os.setsid()
-    for target, source in enumerate(descriptors):
+    for target, source in enumerate(descriptors[:3]):
         os.dup2(source, target)
         os.close(source)
+    for namespace in descriptors[3:]:
+        _enter_namespace(namespace)
     os.chdir(request["cwd"])
     os.environ.clear()
     os.environ.update(request["environment"])
@@ -183,7 +198,7 @@ def _run_command(request, descriptors, connection):
 def _supervise(connection):
     """Fork the command, wait for it, and report its exit code."""
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-    message, descriptors, _, _ = socket.recv_fds(connection, 1 << 18, 3)
+    message, descriptors, _, _ = socket.recv_fds(connection, 1 << 18, 6)
     pid = os.fork()
     if pid == 0:
         _run_command(json.loads(message), descriptors, connection)

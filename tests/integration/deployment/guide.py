@@ -15,7 +15,7 @@ from planaria.client import Client
 from planaria.client.session import connected
 from planaria.protocol.messages import operator_api
 from planaria.protocol.messages.route import Empty
-from support.harness import PLANARIA, ROOT
+from support.harness import PLANARIA, ROOT, install_program
 from support.servers import postgresql
 from support.system import require
 
@@ -155,9 +155,7 @@ class Deployment:
 @contextmanager
 def deployed(directory, *, mosquitto=False):
     """The nodes run the brokers, unless `mosquitto` asks for one on each site."""
-    (directory / "bin").mkdir()
-    (directory / "bin" / "planaria").write_text(f'#!/bin/sh\nexec {shlex.join(PLANARIA)} "$@"\n')
-    (directory / "bin" / "planaria").chmod(0o755)
+    install_program(directory / "bin")
     with Network(SITES) as network, postgresql("10.1.0.1", 5432, network.inside("paris-1")) as database:
         (directory / "catalog.url").write_text(database.database() + "\n")
         deployment = Deployment(directory, network, database)
