@@ -41,9 +41,10 @@ def shared(launcher, tmp_path_factory):
     def prepare(cluster):
         cluster.injections["coordinator"].append(("audits_held_while", str(home / "hold")))
         for number in range(1, 8):
-            cluster.injections[f"node-{number}"].append(("source_timeouts", 1))
+            cluster.injections[f"node-{number}"].append(("source_timeouts", 3))
 
-    settings = {"silence_seconds": 1, "stall_seconds": STALL_SECONDS}
+    # No job waits beyond the grace period, which on a local cluster would be over as soon as an outage is noticed.
+    settings = {"silence_seconds": 1, "stall_seconds": STALL_SECONDS, "grace_seconds": 3600}
     with launcher.cluster(home, 7, prepare=prepare, paused=True, **settings) as cluster:
         cluster.client.delete_bucket("default")
         cluster.client.create_bucket("five", "2+3")
@@ -206,8 +207,8 @@ def test_a_move_that_waits_gives_way_when_a_shard_is_lost(cluster):
     cluster.pause_repair(False)
     cluster.call(REBALANCE, Rebalance(drain=leaving))
     job = running_job(cluster, lambda job: job.done_bytes > 3 * MIB)
-    # The move is a round if its source took longer over the first read than the short timeout here.
-    with away(cluster, f"A {job.kind}", job.targets[0]):
+    assert job.kind == "copy", [event.text for event in events(cluster)]
+    with away(cluster, "A copy", job.targets[0]):
         cluster.limit_repair(0)
         wipe(cluster, staying[0])
         await_health(cluster)
