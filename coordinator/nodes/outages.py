@@ -34,6 +34,12 @@ def reach_of(context: Context, identity: NodeId) -> Reach:
     return "gone" if state == "lost" or has_stopped or disk_has_failed else "silent"
 
 
+def reach_at_address(context: Context, node: NodeView) -> Reach:
+    """A node that is now at another URL has restarted, and will never answer at the one that a job has."""
+    current = context.cluster_view().by_identity.get(node.identity)
+    return "gone" if current and current.url != node.url else reach_of(context, node.identity)
+
+
 async def persist(
     context: Context,
     patience: Patience,
@@ -58,7 +64,7 @@ async def persist(
                 await asyncio.wait([call], timeout=_CHECK_SECONDS)
                 if call.done():
                     return call.result()
-                if (reach := reach_of(context, node.identity)) != "up":
+                if (reach := reach_at_address(context, node)) != "up":
                     require_patience(reach, None)
         finally:
             call.cancel()
@@ -71,6 +77,6 @@ async def persist(
             except Unreachable as error:
                 context.report_failure(node.identity)
                 await asyncio.sleep(_CHECK_SECONDS)
-                require_patience(reach_of(context, node.identity), error)
+                require_patience(reach_at_address(context, node), error)
     finally:
         patience.record_waits(waiter, {})

@@ -40,7 +40,7 @@ from ..model.cluster_view import NodeView
 from ..planning.blame import Party
 from ..planning.patience import Patience
 from ..planning.stalls import Sample, TaskWatch, progress_mark
-from .outages import persist, reach_of
+from .outages import persist, reach_at_address
 
 Rate = Callable[[], float | None]  # gives the limit that holds now, in bytes a second, or None
 
@@ -192,7 +192,7 @@ class RemoteTask:
             since_by_party[source.name if source else outage.url] = now - outage.seconds
             if source:
                 self._context.report_failure(source.identity)
-                if self._patience.gives_up(reach_of(self._context, source.identity), outage.seconds):
+                if self._patience.gives_up(reach_at_address(self._context, source), outage.seconds):
                     return self._source_failure(source, f"it has not answered for {format_duration(outage.seconds)}")
         self._patience.record_waits(self, since_by_party)
         return None

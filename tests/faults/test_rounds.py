@@ -97,6 +97,7 @@ def test_a_process_is_killed_in_mid_round(cluster, victim):
     assert set(cluster.copies("five/x")) <= set(before)
     cluster.limit_repair(0)
     until(lambda: cluster.status().objects.healthy, "the repair to end by itself")
+    assert not [event.text for event in cluster.status().events if "has not answered for" in event.text]
     every_k_decode(cluster, "five/x", data)
 
 
