@@ -6,6 +6,7 @@ own arguments, environment and files. A forked command forks the daemons that it
 
 import ctypes
 import gc
+import io
 import json
 import os
 import select
@@ -162,6 +163,16 @@ def _show_arguments(command):
         memory.write(b"\0".join(map(os.fsencode, command))[: end - start - 1].ljust(end - start, b"\0"))
 
 
+def _reopen_streams():
+    """Python's objects remember what kind of file each descriptor was."""
+    for descriptor, name in enumerate(("stdin", "stdout", "stderr")):
+        old = getattr(sys, name)
+        buffering = 0 if isinstance(old.buffer, io.RawIOBase) else -1
+        binary = open(descriptor, old.buffer.mode, buffering, closefd=False)  # noqa: SIM115
+        options = {"line_buffering": old.line_buffering, "write_through": old.write_through}
+        setattr(sys, name, io.TextIOWrapper(binary, old.encoding, old.errors, **options))
+
+
 def _enter_namespace(descriptor):
     own = Path("/proc/self/ns", os.readlink(f"/proc/self/fd/{descriptor}").partition(":")[0])
     if not os.path.samestat(own.stat(), os.fstat(descriptor)):
@@ -175,6 +186,7 @@ def _run_command(request, descriptors, connection):
     for target, source in enumerate(descriptors[:3]):
         os.dup2(source, target)
         os.close(source)
+    _reopen_streams()
     for namespace in descriptors[3:]:
         _enter_namespace(namespace)
     os.chdir(request["cwd"])
