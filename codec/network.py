@@ -41,6 +41,7 @@ class RepairSites:
     relay_sites: frozenset[Site]  # those with a node that can relay
     # Each site that has no broker of its own, and the site of the broker that serves it, if that is known.
     distant_brokers: tuple[tuple[Site, Site | None], ...] = ()
+    is_fixed: bool = False  # the new shards' coefficients are given, so a single round must make exactly those
 
     @cached_property
     def lost(self) -> tuple[int, ...]:
@@ -89,7 +90,7 @@ class RelayStream:
     site: Site
     packets: int
     hop: int  # the one that it listens to
-    makes: tuple[int, ...] = ()  # if any, the original shards that it sends where it can work them out
+    makes: tuple[int, ...] = ()  # if any, the new shards that it sends, where their coefficients are given
 
 
 Stream = HelperStream | RelayStream
@@ -126,6 +127,11 @@ class Network:
     def packets_sent(self) -> int:
         """Of each stripe, by all senders together."""
         return sum(stream.packets for _, _, stream in self.numbered())
+
+    @property
+    def mixes_on_the_way(self) -> bool:
+        """Whether some relay sends anything but finished shards."""
+        return any(isinstance(stream, RelayStream) and not stream.makes for _, _, stream in self.numbered())
 
     def numbered(self) -> Iterator[tuple[int, int, Stream]]:
         """Every stream, after its hop's number and its position in that hop."""

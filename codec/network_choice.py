@@ -91,7 +91,7 @@ def _exchanges(code: Code, sites: RepairSites) -> range:
     count = len(sites.newcomers)
     is_minimum_storage = code.packets == code.k * code.alpha and not code.exact
     stand_alone = 1 < count == len(sites.newcomer_sites) == len(sites.lost)
-    if not (is_minimum_storage and stand_alone and all(map(sites.can_mix, sites.newcomer_sites))):
+    if sites.is_fixed or not (is_minimum_storage and stand_alone and all(map(sites.can_mix, sites.newcomer_sites))):
         return range(0)
     hub_packets = code.alpha * (code.k + count - 1)
     return range(1, min(code.alpha, hub_packets // (count * (count - 1))) + 1)
@@ -99,7 +99,7 @@ def _exchanges(code: Code, sites: RepairSites) -> range:
 
 def _first_sites(sites: RepairSites) -> list[Site]:
     """Those with which a repair site after site might begin."""
-    if len(sites.newcomer_sites) == 1 or not _are_shards_on_one_site_each(sites):
+    if len(sites.newcomer_sites) == 1 or sites.is_fixed or not _are_shards_on_one_site_each(sites):
         return []
     candidates = sorted(_unlike(sites, sites.newcomer_sites), key=lambda site: -len(sites.helpers_on(site)))
     return candidates if len(sites.newcomer_sites) <= _MOST_SITES_IN_EVERY_ORDER else candidates[:1]

@@ -4,7 +4,10 @@
     hub          One site hears enough for every newcomer, and a relay there sends each other site its part.
     cooperation  Each newcomer hears its own packets from the helpers, and a few from each other newcomer.
 
-With `decode`, the first listeners hear k whole shards, as under Reed-Solomon, and can check what they decode.
+Where the new shards are given, as under Reed-Solomon, k helpers take part. A site then sends its partial sum of each
+new shard, or its own shards if those are fewer.
+
+With `decode`, the first listeners hear k whole shards, and can check what they decode.
 """
 
 from collections.abc import Sequence
@@ -80,9 +83,9 @@ def _streams_to(
         nearest = sorted(sites.helpers, key=lambda helper: helper.site != broker_site)[: code.k]
         return tuple(HelperStream(helper.site, code.alpha, helper.shard) for helper in nearest)
     senders = _senders(sites, broker_site, deliveries)
-    if code.exact:
+    if code.exact or sites.is_fixed:
         senders = _cheapest_k(senders, code.k, len(sites.lost))
-        shares = [min(len(sites.lost), len(group.helpers)) for group in senders]  # a partial sum for each lost shard
+        shares = [code.alpha * min(len(sites.lost), len(group.helpers)) for group in senders]
     else:
         shares = least_shares(_groups(senders), broadcast_needs(code, len(sites.lost)), code.alpha)
     return _streams(code, senders, shares, hops, uses=1)

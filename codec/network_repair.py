@@ -51,6 +51,17 @@ def plan_network(
     return replace(plain, draws=draws + plain.draws, escalated=True)
 
 
+def plan_rest(
+    code: Code, shards: Mapping[int, bytes], made: Mapping[int, bytes], sites: RepairSites, algebra: Algebra = TOWER
+) -> NetworkPlan | None:
+    """A round that makes the remaining stripes of shards with the coefficients in `made`, from other helpers.
+
+    Those were proved when they were drawn. None if the helpers do not determine them.
+    """
+    network = choose_network(code, replace(sites, is_fixed=True))
+    return _Draw(code, shards, network, made, algebra).plan()
+
+
 def _without(shards: Mapping[int, bytes], lost: tuple[int, ...]) -> dict[int, bytes]:
     return {index: matrix for index, matrix in shards.items() if index not in lost}
 
@@ -77,28 +88,35 @@ def _draws(
     code: Code, kept: Mapping[int, bytes], network: Network, rng: random.Random, algebra: Algebra
 ) -> Iterator[NetworkPlan | None]:
     """Where the whole stripe is heard, the original shards are tried first, since they read fastest."""
-    if code.exact or any(network.decodes(number, code.k, code.alpha) for number in range(len(network.hops))):
-        yield _Draw(code, kept, network, None, algebra).plan()
+    if code.exact or (network.decodes(0, code.k, code.alpha) and not network.mixes_on_the_way):
+        yield _Draw(code, kept, network, dict(enumerate(start_coefficients(code, algebra))), algebra).plan()
     if not code.exact:
         for _ in range(DRAWS_BEFORE_ESCALATING):
             yield _Draw(code, kept, network, rng, algebra).plan()
 
 
 class _Draw:
-    """One choice of all the mixes. Without `rng`, it is the choice that makes the original shards."""
+    """One choice of all the mixes."""
 
     def __init__(
-        self, code: Code, kept: Mapping[int, bytes], network: Network, rng: random.Random | None, algebra: Algebra
+        self,
+        code: Code,
+        kept: Mapping[int, bytes],
+        network: Network,
+        choice: random.Random | Mapping[int, bytes],
+        algebra: Algebra,
     ) -> None:
+        """`choice` is a source of random mixes, or the coefficients that each new shard must have."""
         self._code = code
         self._kept = kept
         self._network = network
-        self._rng = rng
+        self._rng = choice if isinstance(choice, random.Random) else None
+        self._wanted = {} if isinstance(choice, random.Random) else choice
         self._algebra = algebra
         self._sent: dict[StreamKey, bytes] = {}  # the coefficients of each stream's packets
 
     def plan(self) -> NetworkPlan | None:
-        """None if the original shards cannot be made."""
+        """None if the wanted shards cannot be made."""
         hops = self._network.hops
         streams = {}
         exchanged_last = sorted(self._network.numbered(), key=lambda entry: entry[1] >= len(hops[entry[0]].streams))
@@ -136,31 +154,29 @@ class _Draw:
             return self._random(self._rng, stream.packets, inputs)
         if isinstance(stream, HelperStream):
             return None
-        return self._originals(stream.makes, inputs) if stream.makes else self._partial_sums(number, stream)
+        return self._expressed(stream.makes, inputs) if stream.makes else self._partial_sums(number, stream)
 
     def _shard_mix(self, shard: int, heard: bytes) -> bytes | None:
-        return self._random(self._rng, self._code.alpha, heard) if self._rng else self._originals((shard,), heard)
+        return self._random(self._rng, self._code.alpha, heard) if self._rng else self._expressed((shard,), heard)
 
     def _random(self, rng: random.Random, rows: int, inputs: bytes) -> bytes:
         columns = len(inputs) // (self._code.packets * self._algebra.symbol_bytes)
         return self._algebra.draw(rng, rows * columns)
 
-    def _originals(self, shards: tuple[int, ...], inputs: bytes) -> bytes | None:
-        start = start_coefficients(self._code, self._algebra)
-        return self._algebra.express(b"".join(start[shard] for shard in shards), inputs, self._code.packets)
+    def _expressed(self, shards: tuple[int, ...], inputs: bytes) -> bytes | None:
+        return self._algebra.express(b"".join(self._wanted[shard] for shard in shards), inputs, self._code.packets)
 
     def _partial_sums(self, number: int, relay: RelayStream) -> bytes | None:
-        """Under Reed-Solomon a lost shard is a sum over k helpers. The relay adds up the terms of its own site."""
-        if not self._code.exact:
-            return None
+        """Each wanted packet is a sum over those of k helpers. The relay adds up the terms of its own site."""
         own = self._shards_behind(relay)
         everyone = [shard for stream in self._network.hops[number].streams for shard in self._shards_behind(stream)]
-        own_first = [*own, *(shard for shard in everyone if shard not in own)]
-        weights = self._originals(self._network.lost, b"".join(self._kept[shard] for shard in own_first))
+        weights = self._expressed(self._network.lost, b"".join(self._kept[shard] for shard in everyone))
         if weights is None:
             return None
-        own_bytes = len(own) * self._algebra.symbol_bytes
-        return b"".join(row[:own_bytes] for row in self._algebra.rows(weights, len(everyone)))
+        shard_bytes = self._code.alpha * self._algebra.symbol_bytes
+        first = everyone.index(own[0]) * shard_bytes
+        rows = self._algebra.rows(weights, len(everyone) * self._code.alpha)
+        return b"".join(row[first : first + len(own) * shard_bytes] for row in rows)
 
     def _shards_behind(self, stream: Stream) -> list[int]:
         if isinstance(stream, HelperStream):

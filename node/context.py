@@ -10,7 +10,7 @@ from ..protocol.errors import Damaged, PlanariaError
 from ..protocol.formats.envelope import unpack
 from ..protocol.formats.records import ShardMetadata
 from ..protocol.ids import NodeId
-from ..protocol.messages.node_api import EMBEDDED_BROKER, Heartbeat
+from ..protocol.messages.node_api import EMBEDDED_BROKER, RELAY, Heartbeat
 from ..protocol.security.tokens import Grant, Signer, Verb
 from ..protocol.transport.batch import Batcher
 from ..protocol.transport.http_client import Http
@@ -21,7 +21,7 @@ from .storage.store import PendingShard, Store
 from .threads import DiskThreads
 from .upkeep import Upkeep
 
-_FEATURES = (EMBEDDED_BROKER,)
+_FEATURES = (EMBEDDED_BROKER, RELAY)
 _CLOCK_REFRESH_SECONDS = 1  # Expired grants make the node ask for the coordinator's time at most this often.
 
 

@@ -23,11 +23,14 @@ from ...protocol.errors import DiskFull, PlanariaError, Unavailable, Unreachable
 from ...protocol.ids import NodeName, new_id
 from ...protocol.messages.node_api import (
     POLL_TASK,
+    REROUTE_TASK,
     START_TASK,
     HelperTask,
     NewcomerTask,
     Outage,
     PollTask,
+    RelayTask,
+    RerouteTask,
     StartTask,
     TaskReport,
     TaskSpec,
@@ -123,13 +126,17 @@ class RemoteTask:
         self._id = new_id()
 
     def sample(self) -> Sample:
-        return Sample(self.node.name, self.report, self._asked_at)
+        return Sample(self.node.name, self.report, self._asked_at, isinstance(self._spec, RelayTask))
 
     async def start(self, stamp: int = 0) -> None:
         """Raises NodeFailed."""
         await self._call_or_blame(
             START_TASK, StartTask(self._id, stamp, self._spec, self._rate(), self._hold_seconds())
         )
+
+    async def reroute(self, spec: NewcomerTask) -> bool:
+        """Whether the newcomer now listens to that broadcast. If not, a poll tells how it ended. Raises NodeFailed."""
+        return await self._call_or_blame(REROUTE_TASK, RerouteTask(self._id, spec))
 
     async def poll(self) -> None:
         """Fetch a report. Raises NodeFailed if the task has failed."""
@@ -153,7 +160,7 @@ class RemoteTask:
 
     async def finish(self) -> TaskReport:
         """Poll until the task is done. Raises NodeFailed if it fails, or if its node makes no progress."""
-        in_round = isinstance(self._spec, HelperTask | NewcomerTask)
+        in_round = isinstance(self._spec, HelperTask | NewcomerTask | RelayTask)
         watch = TaskWatch(self._context.settings.stall_seconds, time.monotonic(), in_round=in_round)
         try:
             while not self.report.done:

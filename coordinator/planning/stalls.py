@@ -19,6 +19,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from msgspec import structs
+
 from ...protocol.ids import NodeName
 from ...protocol.messages.node_api import TaskReport
 from ...protocol.transport.broadcast import CHUNK_BYTES, LONGEST_PROBE_SECONDS
@@ -67,6 +69,40 @@ class Sample(NamedTuple):
     node: NodeName
     report: TaskReport
     asked_at: float  # minus infinity before the first report
+    is_relay: bool = False
+
+    def as_sender(self) -> "Sample":
+        """A relay has two connections, and is judged by each in its hop."""
+        progress = self.report.progress
+        if not progress or not progress.listener_reconnects:
+            return self
+        progress = structs.replace(progress, reconnects=progress.reconnects - progress.listener_reconnects)
+        return self._replace(report=structs.replace(self.report, progress=progress))
+
+    def as_listener(self) -> "Sample":
+        progress = self.report.progress
+        if not progress or not self.is_relay:
+            return self
+        progress = structs.replace(progress, reconnects=progress.listener_reconnects)
+        return self._replace(
+            report=structs.replace(self.report, moved_bytes=progress.received_bytes, progress=progress)
+        )
+
+
+class HopSamples(NamedTuple):
+    """Those of one broadcast."""
+
+    broker_url: str
+    helpers: Sequence[Sample]  # its senders, relays included
+    newcomers: Sequence[Sample]  # its listeners, likewise
+
+    @property
+    def broker(self) -> str:
+        return f"the broker at {self.broker_url}"
+
+    @property
+    def has_ended(self) -> bool:
+        return any(all(sample.report.done for sample in role) for role in (self.helpers, self.newcomers))
 
 
 @dataclass(frozen=True)
@@ -75,35 +111,35 @@ class RoundStall:
     nodes: frozenset[NodeName] = frozenset()  # those at fault. If there are none, the broker is.
     suspects: frozenset[NodeName] = frozenset()  # of an older release, and perhaps at fault in place of the broker
     cut_off: frozenset[NodeName] = frozenset()  # all the newcomers, if none receives anything. It may be their link.
+    hop: int = 0  # in which the round is stuck
 
 
-class _Samples(NamedTuple):
-    helpers: Sequence[Sample]
-    newcomers: Sequence[Sample]
+class _Baseline(NamedTuple):
+    hops: Sequence[HopSamples]
     taken_at: float
 
 
 class RoundWatch:
-    """Judges a round. While it stands still, helpers send probes, and who receives whose shows where it is stuck."""
+    """Judges a round. While it stands still, all senders probe, and who receives whose shows where it is stuck."""
 
-    def __init__(self, broker_url: str, stall_seconds: float, now: float) -> None:
-        self._broker = f"the broker at {broker_url}"
+    def __init__(self, stall_seconds: float, now: float) -> None:
         self._stall_seconds = stall_seconds
         self._marks: list[object] = []  # one for each task, which changes when the task makes progress
         self._progressed_at = now
-        self._baseline: _Samples | None = None  # from a little after that, when nothing was still on its way
+        self._baseline: _Baseline | None = None  # from a little after that, when nothing was still on its way
         self._reconnects = 0  # of all the tasks, at the last progress
         self._interrupted = False  # an outage has been seen since then
 
     def check(
         self,
-        helpers: Sequence[Sample],
-        newcomers: Sequence[Sample],
+        hops: Sequence[HopSamples],
         rate: float | None,
         now: float,
         outage_seconds: float = 0,
     ) -> RoundStall | None:
         """`outage_seconds` is how long the job waits for an outage to end."""
+        helpers = [sample for hop in hops for sample in hop.helpers]
+        newcomers = [sample for hop in hops for sample in hop.newcomers]
         reconnects = sum(_reconnects(sample.report) for sample in (*helpers, *newcomers))
         marks = [_mark(sample.report, receives=False) for sample in helpers]
         marks += [_mark(sample.report, receives=True) for sample in newcomers]
@@ -121,14 +157,14 @@ class RoundWatch:
         still_seconds = observed_until - self._progressed_at
         if self._baseline is None:
             if still_seconds >= self._stall_seconds / 4:
-                self._baseline = _Samples(helpers, newcomers, now)
+                self._baseline = _Baseline(hops, now)
             return None
         every_helper_has_probed = observed_until - self._baseline.taken_at > LONGEST_PROBE_SECONDS + 1
         if still_seconds < self._timeout_seconds(unfinished, rate) or not every_helper_has_probed:
             return None
         if self._interrupted and still_seconds < outage_seconds:
             return None
-        return self._diagnose(self._baseline, _Samples(helpers, newcomers, now), format_duration(still_seconds))
+        return _diagnose(self._baseline.hops, hops, format_duration(still_seconds))
 
     def _timeout_seconds(self, unfinished: Sequence[Sample], rate: float | None) -> float:
         """Up to twice as long while large chunks are under way, in case the link has become slow since they left."""
@@ -137,29 +173,43 @@ class RoundWatch:
             return _timeout_for_older_release(self._stall_seconds, rate)
         return self._stall_seconds * (1 + max(progress.chunk_bytes for progress in progresses) / CHUNK_BYTES)
 
-    def _diagnose(self, before: _Samples, after: _Samples, duration: str) -> RoundStall:
-        cut_off = _motionless(before.newcomers, after.newcomers)
-        waiting = [sample for sample in after.newcomers if not sample.report.done]
-        if len(cut_off) == len(waiting):
-            return replace(self._diagnose_silence(before, after, duration), cut_off=_nodes(cut_off))
-        if cut_off:
-            cause = f"{_names(cut_off)}, unlike the other newcomers, received nothing from {self._broker}"
-            return RoundStall(f"{cause} for {duration}", nodes=_nodes(cut_off))
-        if silent := _unheard_helpers(before, after):
-            return self._blame_helpers(silent, duration)
-        cause = f"{self._broker} has passed on probes, but no data or no acknowledgements, for {duration}"
-        return _blame_broker(cause, suspects=[sample for sample in waiting if not sample.report.progress])
 
-    def _diagnose_silence(self, before: _Samples, after: _Samples, duration: str) -> RoundStall:
-        """No newcomer receives anything. An older helper that sends nothing either waits for its disk or the broker."""
-        unexplained = [sample for sample in _motionless(before.helpers, after.helpers) if not sample.report.progress]
-        if unexplained and any(sample.report.done for sample in after.helpers):  # the broker served those
-            return self._blame_helpers(unexplained, duration)
-        return _blame_broker(f"{self._broker} has delivered nothing for {duration}", suspects=unexplained)
+def _diagnose(before: Sequence[HopSamples], after: Sequence[HopSamples], duration: str) -> RoundStall:
+    """One hop that is stuck holds up all the others, but those still pass probes. The last ones cross between sites."""
+    numbers = [number for number in reversed(range(len(after))) if not after[number].has_ended] or [len(after) - 1]
+    for number in numbers:
+        if stall := _diagnose_hop(before[number], after[number], duration):
+            return replace(stall, hop=number)
+    hop = after[numbers[0]]
+    cause = f"{hop.broker} has passed on probes, but no data or no acknowledgements, for {duration}"
+    older = [sample for sample in hop.newcomers if not sample.report.done and not sample.report.progress]
+    return replace(_blame_broker(cause, suspects=older), hop=numbers[0])
 
-    def _blame_helpers(self, silent: Sequence[Sample], duration: str) -> RoundStall:
-        cause = f"{_names(silent)}, unlike the other helpers, sent nothing through {self._broker} for {duration}"
-        return RoundStall(cause, nodes=_nodes(silent))
+
+def _diagnose_hop(before: HopSamples, after: HopSamples, duration: str) -> RoundStall | None:
+    """None if every listener hears every sender's probes."""
+    cut_off = _motionless(before.newcomers, after.newcomers)
+    waiting = [sample for sample in after.newcomers if not sample.report.done]
+    if len(cut_off) == len(waiting):
+        return replace(_diagnose_silence(before, after, duration), cut_off=_nodes(cut_off))
+    if cut_off:
+        cause = f"{_names(cut_off)}, unlike the other newcomers, received nothing from {after.broker}"
+        return RoundStall(f"{cause} for {duration}", nodes=_nodes(cut_off))
+    silent = _unheard_helpers(before, after)
+    return _blame_helpers(after, silent, duration) if silent else None
+
+
+def _diagnose_silence(before: HopSamples, after: HopSamples, duration: str) -> RoundStall:
+    """No newcomer receives anything. An older helper that sends nothing either waits for its disk or the broker."""
+    unexplained = [sample for sample in _motionless(before.helpers, after.helpers) if not sample.report.progress]
+    if unexplained and any(sample.report.done for sample in after.helpers):  # the broker served those
+        return _blame_helpers(after, unexplained, duration)
+    return _blame_broker(f"{after.broker} has delivered nothing for {duration}", suspects=unexplained)
+
+
+def _blame_helpers(hop: HopSamples, silent: Sequence[Sample], duration: str) -> RoundStall:
+    cause = f"{_names(silent)}, unlike the other helpers, sent nothing through {hop.broker} for {duration}"
+    return RoundStall(cause, nodes=_nodes(silent))
 
 
 def progress_mark(report: TaskReport) -> object:
@@ -202,7 +252,7 @@ def _motionless(before: Sequence[Sample], after: Sequence[Sample]) -> list[Sampl
     ]
 
 
-def _unheard_helpers(before: _Samples, after: _Samples) -> list[Sample]:
+def _unheard_helpers(before: HopSamples, after: HopSamples) -> list[Sample]:
     counts = [
         (old.report.progress.heard, new.report.progress.heard)
         for old, new in zip(before.newcomers, after.newcomers, strict=True)

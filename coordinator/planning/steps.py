@@ -1,6 +1,7 @@
 """Compares what is with what should be, and gives the next step for the segments of one layout. No I/O."""
 
 import math
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Literal
 
@@ -36,6 +37,13 @@ class Step:
     @property
     def added(self) -> tuple[ShardLocation, ...]:
         return self.regenerate + self.copy
+
+    def regenerating_only(self, indices: Container[int]) -> "Step":
+        """If some shards are left for a later step, so is the release of any copy but those that are replaced."""
+        regenerate = tuple((index, node) for index, node in self.regenerate if index in indices)
+        if regenerate == self.regenerate:
+            return self
+        return Step(regenerate, release=tuple((index, node) for index, node in self.release if index in indices))
 
 
 def assess(layout: Layout, code: Code, view: ClusterView, placer: Placer) -> LayoutHealth:

@@ -109,6 +109,9 @@ class RepairJob:
             auditing=self._auditing,
             delivered_bytes=progress.delivered_bytes,
             waiting_for=sorted(self._patience.awaited(time.monotonic())) if self._patience else [],
+            edges=list(progress.edges),
+            cross_site_bytes=progress.cross_site_bytes,
+            rs_cross_site_bytes=progress.rs_cross_site_bytes,
         )
 
     def stands_aside(self) -> bool:
@@ -118,6 +121,7 @@ class RepairJob:
         """Returns how many segments were committed."""
         catalog = self._context.catalog
         await self._transfer.prepare()
+        self._step = self._step.regenerating_only(self._transfer.new_coefficients())
         stamp, changes = await catalog.write_as_leader(self._record_intent)
         self._batch = [change.old for change in changes]
         if not changes:

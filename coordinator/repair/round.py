@@ -1,19 +1,17 @@
-"""The coordinator's side of a round: helpers broadcast mixes of their shards, and newcomers regenerate from them.
+"""The coordinator's side of a round: helpers send mixes of their shards, and newcomers regenerate from them.
 
-    planned -> newcomers listen -> helpers publish -> newcomers have stored -> helpers have reported
+    planned -> newcomers and relays listen -> helpers publish -> newcomers have stored -> senders have reported
 
-The nodes' sides are in `node/tasks/helper.py` and `newcomer.py`, and the stream between them is in
-`protocol/transport/broadcast.py`.
+`codec/network_repair.py` plans the edges, `route.py` makes tasks of them, and `route_watch.py` runs those. The nodes'
+sides are in `node/tasks/helper.py`, `relay.py` and `newcomer.py`.
 
 Invariants:
 - The coefficients are drawn and proved before any data moves, so a round that ends keeps every k shards decodable.
-- The draw depends only on the coefficients, the lost shards and the helpers. So the batches of one layout end with one
+- The draw depends only on the coefficients and on where the parties stand. So the batches of one layout end with one
   layout, as long as the same nodes take part.
-- Every newcomer has subscribed before any helper publishes.
-- The round has succeeded once every newcomer has stored its shards, whatever becomes of the helpers afterwards.
-- A round that fails or stalls blames the party at fault, and none that only waited for it.
-- An outage of a node or of the broker only holds the round up, for as long as the job's patience lasts. A broker that
-  refuses connections is given just the time to restart, if there is another to try.
+- A round may regenerate only one site's shards. The others are left as they were, for the next round.
+- If a sender fails in a round between sites, the newcomers keep what they have. Other helpers send the remaining
+  stripes of the very same shards, unless a new round would send less or too few are left for the audit.
 
 A round that fails, or whose coordinator crashes, commits nothing. The nodes end their tasks once nobody polls them, and
 the next round has a new id, so it shares no topic or shard name with this one.
@@ -23,55 +21,55 @@ import asyncio
 import random
 import time
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
-from ...codec.algebra import TOWER
 from ...codec.code import Code
 from ...codec.errors import CodecError
-from ...codec.repair import RoundPlan, plan_round
+from ...codec.network import RepairSites
+from ...codec.network_choice import planned_packets
+from ...codec.network_repair import NetworkPlan, plan_network, plan_rest
 from ...protocol.errors import Damaged
-from ...protocol.ids import NodeId
-from ...protocol.messages.node_api import Broadcast, HelperTask, NewcomerTask
+from ...protocol.ids import NodeId, new_id
+from ...protocol.messages.node_api import RELAY, StripePosition
 from ...runtime.daemon import run_all
-from ...runtime.text import format_duration, format_size, pluralize
+from ...runtime.text import format_size, join_names, pluralize
 from ..catalog.segments import ShardOnNode
 from ..context import Context
 from ..model.cluster_view import ClusterView, NodeView
 from ..model.layout import Layout, SegmentRecord, ShardLocation
 from ..nodes.broker_start import start_broker
-from ..nodes.remote_task import NodeFailed, PartyFailed, Rate, RemoteTask, blame, blame_node
-from ..planning.brokers import BrokerSelector, SiteBroker
+from ..nodes.remote_task import PartyFailed, Rate, RemoteTask, unlimited
+from ..planning.brokers import BrokerSelector
 from ..planning.patience import Patience
-from ..planning.stalls import RoundStall, RoundWatch
-from .traffic import TrafficTotals, reed_solomon_bytes
+from ..planning.round_parties import RoundParties, round_parties
+from .route import Route
+from .route_watch import RouteWatch
+from .traffic import TrafficTotals, reed_solomon_share
 from .transfer import Transfer, TransferProgress
 
-_HELPER_REPORT_SECONDS = 2
-_WATCH_SECONDS = 0.25
 _LONGEST_CONNECT_SECONDS = 15
-_COEFFICIENT_BYTES = 2  # an element of GF(2^16)
-
-
-class BrokerFailed(PartyFailed):
-    """The round's broker is at fault, so its segments are not."""
-
-    no_round_can_run = False  # it stalled, and had been chosen only because every other broker is blamed too
 
 
 @lru_cache(maxsize=1024)
-def _draw_plan(
-    code: Code, coefficients: tuple[bytes, ...], lost: tuple[int, ...], helpers: tuple[int, ...]
-) -> RoundPlan:
-    rng = random.Random(b"".join(coefficients) + bytes(lost) + bytes(helpers))
-    return plan_round(code, dict(enumerate(coefficients)), lost, helpers, rng)
+def _draw_plan(code: Code, coefficients: tuple[bytes, ...], sites: RepairSites) -> NetworkPlan:
+    helpers = bytes(helper.shard for helper in sites.helpers)
+    rng = random.Random(b"".join(coefficients) + bytes(sites.lost) + helpers)
+    try:
+        return plan_network(code, dict(enumerate(coefficients)), sites, rng)
+    except CodecError as error:
+        raise Damaged(str(error)) from None
+
+
+def _bytes_from(batch: Sequence[SegmentRecord], start: StripePosition) -> int:
+    position, stripe = start
+    return sum(record.segment.size for record in batch[position:]) - stripe * batch[0].segment.code.stripe_bytes
 
 
 class RoundTransfer(Transfer):
     kind = "round"
 
-    # `prepare` sets these two, and then `sources`, which has each helper's node in the order of the plan.
-    _broker: SiteBroker
-    _plan: RoundPlan
+    _first: Route  # `prepare` sets this and the next, and then `sources`
+    _route: Route
 
     def __init__(
         self,
@@ -90,205 +88,216 @@ class RoundTransfer(Transfer):
         self._round_id = round_id
         self._code = code
         self._brokers = brokers
-        self._broker_was_blamed = False  # when it was chosen
-        self._has_other_broker = False  # that was not blamed then
-        self._newcomers = [view.by_identity[identity] for identity in dict.fromkeys(node for _, node in targets)]
+        self._coefficients = tuple(slot.coefficients for slot in layout.slots)
+        self._newcomers: dict[NodeView, RemoteTask] = {}  # `run` fills it
+        self._failed: set[NodeId] = set()  # the senders that the round has gone on without
+        self._earlier_traffic = TrafficTotals()  # of the routes that it has left
 
     async def prepare(self) -> None:
-        placer = self._context.placer()
-        lost = tuple(sorted({index for index, _ in self._targets}))
-        holders = self._possible_helpers(lost)
-        own_site = placer.site_of(self._newcomers[0].name)
-        local_first = tuple(sorted(holders, key=lambda index: placer.site_of(holders[index].name) != own_site))
-        coefficients = tuple(slot.coefficients for slot in self._layout.slots)
-        try:
-            self._plan = await asyncio.to_thread(_draw_plan, self._code, coefficients, lost, local_first)
-        except CodecError as error:
-            raise Damaged(str(error)) from None
-        sources = [holders[index] for index in self._plan.helpers]
+        targets: dict[NodeView, list[int]] = {}
+        for index, identity in self._targets:
+            targets.setdefault(self._view.by_identity[identity], []).append(index)
+        holders = self._possible_helpers(targets)
         while True:
-            nodes = self._context.cluster_view().by_identity.values()
-            self._broker = self._brokers.choose(placer, nodes, self._newcomers, time.monotonic())
-            if await start_broker(self._context, self._broker, [*sources, *self._newcomers]):
+            parties = self._parties(holders, targets)
+            plan = await asyncio.to_thread(_draw_plan, self._code, self._coefficients, parties.sites)
+            route = self._route_of(parties, plan, self._round_id)
+            if await self._start_brokers(route):
                 break
-        self._broker_was_blamed = self._broker.is_last_resort
-        self._has_other_broker = self._brokers.has_other(placer, nodes, self._broker, time.monotonic())
-        self.sources = sources
+        self._targets = [(index, node) for index, node in self._targets if index in plan.coefficients]
+        self._first = route
+        self._route = route
+        self.sources = route.sources
 
     def new_coefficients(self) -> Mapping[int, bytes]:
-        return self._plan.coefficients
+        return self._first.plan.coefficients
 
     async def run(
         self, old: Sequence[SegmentRecord], new: Sequence[SegmentRecord], stamp: int, patience: Patience
     ) -> None:
-        connect_seconds = min(self._context.settings.stall_seconds, _LONGEST_CONNECT_SECONDS)
-        broadcast = Broadcast(self._round_id, self._broker.broker, self._betas(), len(self._newcomers), connect_seconds)
-        self._receivers = self._newcomer_tasks(broadcast, new, patience)
-        self._senders = self._helper_tasks(broadcast, old, patience)
-        try:
-            await self._broadcast(stamp, patience)
-        except NodeFailed as failure:
-            if failure.peer_at_fault:  # in a round, a node's only peer is the broker
-                raise self._lost_connection(failure) from None
-            raise
+        for node, spec in self._route.newcomer_specs(new):
+            self._newcomers[node] = RemoteTask(self._context, node, spec, self._rate, patience=patience)
+        self._receivers = list(self._newcomers.values())
+        self._create_senders(old, patience)
+        while unfinished := [task for task in self._receivers if not task.report.done]:
+            watch = RouteWatch(self._context, self._route, unfinished, self._brokers, self._rate, patience)
+            try:
+                await watch.run(stamp, start_newcomers=self._route is self._first)
+            except PartyFailed as failure:
+                if not await self._go_on_without(failure, old, new, patience):
+                    raise
 
     def agreement_suffices(self, agreeing: Sequence[ShardOnNode]) -> bool:
         """Any k shards are consistent, and a shard regenerated from a corrupt helper is consistent with that helper.
 
-        So it takes k + 1 older shards to expose one, unless the newcomers have checked the stripes' digests.
+        So it takes k + 1 older shards to expose one, unless a listener has checked the stripes' digests.
         """
         older_indices = {shard.index for _, shard in agreeing if shard.round != self._round_id}
         if len(older_indices) > self._code.k:
             return True
-        return self._newcomers_decode() and older_indices >= self._plan.helpers.keys()
+        route = self._route
+        return route is self._first and route.decodes() and older_indices.issuperset(route.network.helpers)
 
     def progress(self, batch: Sequence[SegmentRecord]) -> TransferProgress:
         data_bytes = sum(record.segment.size for record in batch)
-        rs_bytes = reed_solomon_bytes(self._code, data_bytes, len(self._targets))
         if not self.sources:  # it is still being planned
-            return TransferProgress(total_bytes=self._written_bytes(batch), done_bytes=0, rs_bytes=rs_bytes)
+            return TransferProgress(total_bytes=self._written_bytes(batch), done_bytes=0)
+        route = self._route
+        route_bytes = _bytes_from(batch, route.start) if batch else 0
+        traffic = self.traffic(committed=[])
+        rs_bytes, rs_cross_site_bytes = self._reed_solomon_bytes(data_bytes)
+        crossing = route.network.packets_between_sites(route.parties.sites) if self._has_sites() else 0
+        earlier = self._earlier_traffic
         return TransferProgress(
-            total_bytes=data_bytes * self._plan.packets_sent // self._code.packets,
-            done_bytes=self._published_bytes(),
-            delivered_bytes=self._received_bytes(),
+            total_bytes=earlier.published_bytes + route_bytes * route.network.packets_sent // self._code.packets,
+            done_bytes=traffic.published_bytes,
+            delivered_bytes=traffic.delivered_bytes,
             rs_bytes=rs_bytes,
-            broker=self._broker.broker.url,
+            broker=route.brokers[-1].broker.url,
+            edges=route.edges(route_bytes),
+            cross_site_bytes=(earlier.cross_site_bytes if crossing else 0)
+            + route_bytes * crossing // self._code.packets,
+            rs_cross_site_bytes=rs_cross_site_bytes,
         )
 
     def traffic(self, committed: Sequence[SegmentRecord]) -> TrafficTotals:
-        totals = TrafficTotals(published_bytes=self._published_bytes(), delivered_bytes=self._received_bytes())
-        site_of = self._context.placer().site_of
-        for helper in self._senders:
-            totals.add_between_sites(site_of(helper.node.name), self._broker.site, helper.report.moved_bytes)
-        for newcomer in self._receivers:
-            totals.add_between_sites(self._broker.site, site_of(newcomer.node.name), newcomer.report.moved_bytes)
+        totals = TrafficTotals()
+        totals.add(self._earlier_traffic)
+        self._route.add_traffic(totals)
+        if not self._has_sites():
+            totals.cross_site_bytes = 0
         if committed:
             data_bytes = sum(record.segment.size for record in committed)
-            totals.rs_bytes = reed_solomon_bytes(self._code, data_bytes, len(self._targets))
+            totals.rs_bytes, totals.rs_cross_site_bytes = self._reed_solomon_bytes(data_bytes)
             totals.rounds = 1
-            totals.escalations = int(self._plan.escalated)
+            totals.escalations = int(self._first.plan.escalated)
         return totals
 
     def summary(self, what: str, target_names: str, traffic: TrafficTotals) -> str:
-        text = (
-            f"regenerated {what} on {target_names}: {pluralize(len(self.sources), 'helper')} published "
-            f"{format_size(traffic.published_bytes)}, where Reed-Solomon would send {format_size(traffic.rs_bytes)}"
-        )
+        helpers = pluralize(len(self._route.network.helpers), "helper")
+        if self._has_sites():
+            sent = f"sent {format_size(traffic.cross_site_bytes)} between sites"
+            rs_bytes = traffic.rs_cross_site_bytes
+        else:
+            sent = f"published {format_size(traffic.published_bytes)}"
+            rs_bytes = traffic.rs_bytes
+        text = f"regenerated {what} on {target_names}: {helpers} {sent}, "
+        if self._first.network.lost == self._first.parties.sites.lost:
+            text += f"where Reed-Solomon would send {format_size(rs_bytes)}"
+        else:
+            text += "and the shards of other sites follow with their help"
         if traffic.escalations:
             text += "; the round had to escalate"
         return text
 
-    def _possible_helpers(self, lost: Sequence[int]) -> dict[int, NodeView]:
+    def _has_sites(self) -> bool:
+        site_of = self._context.placer().site_of
+        return len({site_of(name) for name in self._view.by_name}) > 1
+
+    def _reed_solomon_bytes(self, data_bytes: int) -> tuple[int, int]:
+        """In all, and between sites."""
+        share = reed_solomon_share(self._code, self._first.parties.sites, self._first.network.lost)
+        return int(data_bytes * share.total), int(data_bytes * share.between_sites)
+
+    def _possible_helpers(self, targets: Mapping[NodeView, Sequence[int]]) -> dict[int, NodeView]:
         """By index. Avoided nodes are among them only as far as it takes to make up k."""
+        lost = {index for indices in targets.values() for index in indices}
         holders = {}
         for index in range(self._code.n):
-            holder = self._nearest_holder(index, self._newcomers[0])
+            holder = self._nearest_holder(index, next(iter(targets)))
             if holder and index not in lost:
                 holders[index] = holder
         trusted = sum(holder.identity not in self._avoided for holder in holders.values())
         best_first = sorted(holders, key=lambda index: self._suspicion(holders[index]))
         return {index: holders[index] for index in sorted(best_first[: max(trusted, self._code.k)])}
 
-    def _published_bytes(self) -> int:
-        return sum(task.report.moved_bytes for task in self._senders)
+    def _parties(self, holders: Mapping[int, NodeView], targets: Mapping[NodeView, Sequence[int]]) -> RoundParties:
+        placer = self._context.placer()
+        nodes = self._context.cluster_view().by_identity.values()
+        broker_for = partial(self._brokers.choose, placer, nodes, now=time.monotonic())
+        return round_parties(placer, holders, targets, self._avoided, broker_for)
 
-    def _betas(self) -> tuple[int, ...]:
-        """How many packets of each stripe each helper sends."""
-        return tuple(len(mix) // (_COEFFICIENT_BYTES * self._code.alpha) for mix in self._plan.helpers.values())
+    def _route_of(self, parties: RoundParties, plan: NetworkPlan, name: str, start: StripePosition = (0, 0)) -> Route:
+        connect_seconds = min(self._context.settings.stall_seconds, _LONGEST_CONNECT_SECONDS)
+        return Route(
+            self._code, self._layout, parties, plan, round_id=name, connect_seconds=connect_seconds, start=start
+        )
 
-    def _newcomers_decode(self) -> bool:
-        """If every helper sends a whole shard's worth, newcomers can decode each stripe and check its digest."""
-        return set(self._betas()) == {self._code.alpha}
+    async def _start_brokers(self, route: Route) -> bool:
+        """If one cannot serve, the next choice of brokers avoids it."""
+        starts = [
+            asyncio.ensure_future(start_broker(self._context, broker, clients))
+            for broker, clients in route.clients_by_broker().items()
+        ]
+        await run_all(*starts)
+        return all(start.result() for start in starts)
 
-    def _newcomer_tasks(
-        self, broadcast: Broadcast, new: Sequence[SegmentRecord], patience: Patience
-    ) -> list[RemoteTask]:
-        helper_coefficients = None
-        if self._newcomers_decode():
-            helper_coefficients = tuple(
-                TOWER.product(mix, self._layout.slots[index].coefficients, self._code.packets)
-                for index, mix in self._plan.helpers.items()
-            )
-        tasks = []
-        for position, newcomer in enumerate(self._newcomers):
-            indices = [index for index, identity in self._targets if identity == newcomer.identity]
-            spec = NewcomerTask(
-                broadcast=broadcast,
-                position=position,
-                shards=[[record.shard_metadata(index) for index in indices] for record in new],
-                mixes=[self._plan.newcomers[index] for index in indices],
-                helper_coefficients=helper_coefficients,
-            )
-            tasks.append(RemoteTask(self._context, newcomer, spec, self._rate, patience=patience))
-        return tasks
+    def _create_senders(self, old: Sequence[SegmentRecord], patience: Patience) -> None:
+        route = self._route
+        route.attach(self._newcomers)
+        shares = route.rate_shares()
+        for key, node, spec in route.sender_specs(old):
+            rate = self._share_of_rate(shares[key]) if key in shares else unlimited
+            route.senders[key] = RemoteTask(self._context, node, spec, rate, patience=patience)
+        self._senders = list(route.senders.values())
 
-    def _helper_tasks(self, broadcast: Broadcast, old: Sequence[SegmentRecord], patience: Patience) -> list[RemoteTask]:
-        tasks = []
-        for position, (index, mix) in enumerate(self._plan.helpers.items()):
-            spec = HelperTask(broadcast, position, [record.shard_metadata(index) for record in old], mix)
-            rate = self._share_of_rate(broadcast.betas[position] / sum(broadcast.betas))
-            tasks.append(RemoteTask(self._context, self.sources[position], spec, rate, patience=patience))
-        return tasks
+    async def _go_on_without(
+        self, failure: PartyFailed, old: Sequence[SegmentRecord], new: Sequence[SegmentRecord], patience: Patience
+    ) -> bool:
+        """Reroute the newcomers, if the failure is that of senders and that is worth it."""
+        senders = {task.node.identity for task in self._senders} - {node.identity for node in self._newcomers}
+        failed = senders & failure.blamed
+        has_begun = all(task.report.progress for task in self._receivers)
+        if len(self._first.parties.sites.sites) == 1 or not has_begun or not failed or failed != failure.blamed:
+            return False
+        self._failed |= failed
+        await asyncio.gather(*(task.cancel() for task in self._senders))
+        while True:
+            await run_all(*(task.poll() for task in self._receivers if not task.report.done))
+            unfinished = {node: task for node, task in self._newcomers.items() if not task.report.done}
+            if not unfinished:
+                return True
+            route = await self._plan_rest(unfinished, old)
+            if not route:
+                return False
+            if await self._start_brokers(route) and await self._switch_to(route, old, new, patience):
+                names = join_names(self._view.by_identity[identity].name for identity in failed)
+                self._context.events.record(f"a round goes on without {names}, and keeps what it has regenerated")
+                return True
 
-    async def _broadcast(self, stamp: int, patience: Patience) -> None:
-        async def run_helper(task: RemoteTask) -> None:
-            await task.start(stamp)
-            await task.finish()
+    async def _plan_rest(self, unfinished: Mapping[NodeView, RemoteTask], old: Sequence[SegmentRecord]) -> Route | None:
+        first = self._first.parties
+        shards = {first.newcomers[newcomer.node]: newcomer.shards for newcomer in first.sites.newcomers}
+        usable = self._context.cluster_view().up - self._failed - self._avoided - self._context.blamed_nodes()
+        holders = {index: holder for index, holder in first.holders.items() if holder.identity in usable}
+        if len(holders) <= self._code.k or not all(RELAY in node.features for node in (*holders.values(), *unfinished)):
+            return None
+        parties = self._parties(holders, {node: shards[node] for node in unfinished})
+        start = min(
+            task.report.progress.next_stripe if task.report.progress else (0, 0) for task in unfinished.values()
+        )
+        kept = dict(enumerate(self._coefficients))
+        plan = await asyncio.to_thread(plan_rest, self._code, kept, self.new_coefficients(), parties.sites)
+        anew = await asyncio.to_thread(planned_packets, self._code, parties.sites)
+        if not plan:
+            return None
+        rest = plan.network.packets_between_sites(parties.sites)
+        if rest * _bytes_from(old, start) > anew * _bytes_from(old, (0, 0)):
+            return None
+        return self._route_of(parties, plan, new_id(), start)
 
-        await run_all(*(task.start(stamp) for task in self._receivers))
-        helpers = asyncio.ensure_future(run_all(*map(run_helper, self._senders)))
-        newcomers = asyncio.ensure_future(run_all(*(task.finish() for task in self._receivers)))
-        watch = RoundWatch(self._broker.broker.url, self._context.settings.stall_seconds, time.monotonic())
-        try:
-            while not newcomers.done():
-                if helpers.done():
-                    helpers.result()
-                self._check_for_refusal(patience)
-                self._check_for_stall(watch, patience)
-                running = [work for work in (helpers, newcomers) if not work.done()]
-                await asyncio.wait(running, timeout=_WATCH_SECONDS, return_when=asyncio.FIRST_COMPLETED)
-            newcomers.result()
-            await asyncio.wait([helpers], timeout=_HELPER_REPORT_SECONDS)  # only for their counts of bytes
-        finally:
-            helpers.cancel()
-            newcomers.cancel()
-            await asyncio.gather(helpers, newcomers, return_exceptions=True)
-
-    def _check_for_refusal(self, patience: Patience) -> None:
-        limit_seconds = patience.restart_seconds if self._has_other_broker else patience.limit_seconds()
-        for task in (*self._senders, *self._receivers):
-            for outage in task.outages():
-                if outage.refused_seconds >= limit_seconds:
-                    duration = format_duration(outage.refused_seconds)
-                    cause = f"{task.node.name}: the broker at {outage.url} has refused connections for {duration}"
-                    raise NodeFailed(task.node, cause, peer_at_fault=True)
-
-    def _check_for_stall(self, watch: RoundWatch, patience: Patience) -> None:
-        helpers = [task.sample() for task in self._senders]
-        newcomers = [task.sample() for task in self._receivers]
-        if stall := watch.check(helpers, newcomers, self._rate(), time.monotonic(), patience.limit_seconds()):
-            raise self._blame_nodes(stall) if stall.nodes else self._blame_broker(stall)
-
-    def _blame_nodes(self, stall: RoundStall) -> PartyFailed:
-        nodes = [self._view.by_name[name] for name in sorted(stall.nodes)]
-        for node in nodes:
-            blame_node(self._context, node, stall.cause, stalled=True)
-        return PartyFailed(stall.cause, blamed=[node.identity for node in nodes])
-
-    def _blame_broker(self, stall: RoundStall) -> BrokerFailed:
-        """If there is no other broker to try, other newcomers are tried instead of those that received nothing."""
-        url = self._broker.broker.url
-        blame(self._context, url, "a broker", stall.cause, stalled=True)
-        for name in stall.suspects:
-            self._context.report_failure(self._view.by_name[name].identity)
-        suspects = stall.suspects | stall.cut_off if self._broker_was_blamed else stall.suspects
-        failure = BrokerFailed(stall.cause, blamed=[url], suspects=suspects)
-        failure.no_round_can_run = self._broker_was_blamed and not stall.suspects
-        return failure
-
-    def _lost_connection(self, failure: NodeFailed) -> BrokerFailed:
-        """If there is no other broker, and this one serves the coordinator, another node is what is left to try."""
-        url = self._broker.broker.url
-        blame(self._context, url, "a broker", str(failure), stalled=False)
-        may_be_its_link = self._broker_was_blamed and url not in self._brokers.unreachable
-        return BrokerFailed(str(failure), blamed=[url], suspects=[failure.node.name] if may_be_its_link else [])
+    async def _switch_to(
+        self, route: Route, old: Sequence[SegmentRecord], new: Sequence[SegmentRecord], patience: Patience
+    ) -> bool:
+        """False if a newcomer has ended meanwhile."""
+        reroutes = [
+            asyncio.ensure_future(self._newcomers[node].reroute(spec)) for node, spec in route.newcomer_specs(new)
+        ]
+        await run_all(*reroutes)
+        if not all(reroute.result() for reroute in reroutes):
+            return False
+        self._route.add_traffic(self._earlier_traffic)
+        self._route = route
+        self.sources = route.sources
+        self._create_senders(old, patience)
+        return True

@@ -11,6 +11,7 @@ from typing import ClassVar, Literal
 from ...protocol.errors import Unavailable
 from ...protocol.ids import NodeId
 from ...protocol.messages.node_api import CopyTask
+from ...protocol.messages.operator_api import RoundEdge
 from ...runtime.daemon import run_all
 from ...runtime.text import format_size
 from ..catalog.segments import ShardOnNode
@@ -31,6 +32,9 @@ class TransferProgress:
     delivered_bytes: int = 0
     rs_bytes: int = 0
     broker: str | None = None
+    edges: Sequence[RoundEdge] = ()
+    cross_site_bytes: int = 0
+    rs_cross_site_bytes: int = 0
 
 
 class Transfer(ABC):

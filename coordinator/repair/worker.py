@@ -39,7 +39,7 @@ from ..planning.repair_scheduler import Decisions, Failure, RepairScheduler, bat
 from ..planning.steps import Step
 from ..planning.without_sources import without_sources
 from .job import RepairJob
-from .round import BrokerFailed
+from .route_watch import BrokerFailed
 
 log = logging.getLogger(__name__)
 

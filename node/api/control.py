@@ -34,6 +34,7 @@ class ControlRoutes:
         add_route(app, api.POLL_TASK, self._authenticate, self._poll_task)
         add_route(app, api.START_BROKER, self._authenticate, self._start_broker)
         add_route(app, api.CHECK_PORT, self._authenticate, self._check_port)
+        add_route(app, api.REROUTE_TASK, self._authenticate, self._reroute_task)
 
     async def _authenticate(self, token: str) -> None:
         grant = self._context.signer.verify(token)
@@ -67,6 +68,9 @@ class ControlRoutes:
     async def _start_task(self, _: None, request: api.StartTask) -> Empty:
         await self._tasks.start(request)
         return Empty()
+
+    async def _reroute_task(self, _: None, request: api.RerouteTask) -> bool:
+        return await self._tasks.reroute(request)
 
     async def _poll_task(self, _: None, request: api.PollTask) -> api.TaskReport:
         return await self._tasks.poll(request)

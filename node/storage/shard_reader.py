@@ -83,17 +83,17 @@ def read_frame(source: Path | bytes, metadata: ShardMetadata, stripe: int) -> Fr
     return check(metadata.name, geometry, stripe, split(data))
 
 
-def read_frames(source: Path | bytes, metadata: ShardMetadata) -> Iterator[Frame]:
-    """The checked frames of all stripes, in order."""
+def read_frames(source: Path | bytes, metadata: ShardMetadata, first_stripe: int = 0) -> Iterator[Frame]:
+    """The checked frames of all stripes from this one on, in order."""
     name = metadata.name
     geometry = _geometry_of(metadata)
     if not isinstance(source, Path):
-        for stripe in range(geometry.stripes):
+        for stripe in range(first_stripe, geometry.stripes):
             yield read_frame(source, metadata, stripe)
         return
     with _opened(source) as descriptor:
-        offset = 0
-        for stripe in range(geometry.stripes):
+        offset = geometry.offset(first_stripe)
+        for stripe in range(first_stripe, geometry.stripes):
             data = _read(source, descriptor, HEAD_BYTES + geometry.block_bytes(stripe), offset)
             offset += len(data)
             yield check(name, geometry, stripe, split(data))

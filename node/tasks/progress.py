@@ -6,7 +6,7 @@ records anything meanwhile.
 
 from collections import Counter
 
-from ...protocol.messages.node_api import Outage, TaskProgress
+from ...protocol.messages.node_api import Outage, StripePosition, TaskProgress
 
 _QUEUE_SECONDS = 120  # Work may wait this long for a thread. The node notices by itself if all threads hang.
 _SLOWEST_SYNC_BYTES_PER_SECOND = 1 << 20
@@ -15,10 +15,13 @@ _SLOWEST_SYNC_SECONDS = 0.25  # for each file or directory
 
 class ProgressMeter:
     def __init__(self) -> None:
-        self.heard = Counter[int]()  # A newcomer counts each helper's messages here.
-        self.chunk_bytes = 0  # A helper keeps the size of its largest unacknowledged chunk here.
-        self.failed_source: str | None = None  # The URL of the node whose silence ended the task.
-        self.reconnects = 0  # A round's channel counts its connections after the first here.
+        self.heard = Counter[int]()  # A listener counts each sender's messages here,
+        self.received_bytes = 0  # and their bytes here.
+        self.next_stripe: StripePosition = (0, 0)  # A newcomer keeps the first that it lacks here.
+        self.chunk_bytes = 0  # A sender keeps the size of its largest unacknowledged chunk here.
+        self.failed_source: str | None = None  # The URL of the node or the broker whose silence ended the task.
+        self._reconnects = 0
+        self._listener_reconnects = 0
         self._out_since: dict[str, float] = {}  # By URL, when each peer that is out of reach last served the task.
         self._refusing_since: dict[str, float] = {}  # Of those, the ones that have refused every attempt since then.
         self._steps = 0
@@ -43,6 +46,11 @@ class ProgressMeter:
     def leave_disk(self) -> None:
         self._steps += 1
         self._disk_due_at = None
+
+    def record_reconnect(self, *, listens: bool) -> None:
+        self._reconnects += 1
+        if listens:
+            self._listener_reconnects += 1
 
     def begin_outage(self, url: str, since: float) -> None:
         """An outage that is already under way keeps its beginning."""
@@ -71,5 +79,8 @@ class ProgressMeter:
                 Outage(url, now - since, now - self._refusing_since.get(url, now))
                 for url, since in self._out_since.items()
             ),
-            reconnects=self.reconnects,
+            reconnects=self._reconnects,
+            listener_reconnects=self._listener_reconnects,
+            received_bytes=self.received_bytes,
+            next_stripe=self.next_stripe,
         )

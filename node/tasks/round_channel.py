@@ -1,12 +1,8 @@
-"""What both roles of a round share: the format of a helper's stream, and the connection to the round's broker.
+"""A task's connection to the broker of one broadcast. A relay has two.
 
-A round has two topics. Helpers publish chunks on the data topic at QoS 0, and every newcomer receives all of them.
-Newcomers publish acknowledgements on the control topic at QoS 1, and every helper receives all of those.
-protocol/transport/broadcast.py makes that reliable, and puts each helper's chunks back together as one stream.
-
-A stream has one record for each stripe of each segment, in the order of the task's list:
-    STRIPE_GOOD, the stripe's digest, and the helper's `beta` packets; or
-    STRIPE_BAD alone, if the helper cannot read its block.
+A broadcast has two topics. Senders publish chunks on the data topic at QoS 0, and every listener receives all of them.
+Listeners publish acknowledgements on the control topic at QoS 1, and every sender receives all of those.
+protocol/transport/broadcast.py makes that reliable, and puts each sender's chunks back together as one stream.
 
 States of a channel:
     connecting    The node connects and subscribes, within the round's timeout for that. A refusal fails the task.
@@ -16,22 +12,23 @@ States of a channel:
     closed        The work has ended or was cancelled.
 
 Invariants:
-    1. A task is ready only once it is subscribed, and the coordinator starts the helpers only once all newcomers are
-       ready. So every newcomer is listening when the first chunk is published.
+    1. A task is ready only once it is subscribed, and the coordinator starts the helpers only once all newcomers and
+       relays are ready. So everyone is listening when the first chunk is published.
     2. Messages are handled one at a time, and only while the work is running.
     3. What was on its way when a connection ended is lost. The broadcast makes up for that as for any dropped message.
     4. The channel sets no limit to an outage. The coordinator ends the task, or else its hold lapses. A task without a
        hold fails when its connection breaks, since its coordinator would never end the wait.
 
-Nothing is retained at the broker, so it may restart in mid-round. A crash of a node fails the round, unless every
-newcomer has already finished, and the coordinator plans another.
+Nothing is retained at the broker, so it may restart in mid-round. After the crash of a node, the coordinator reroutes
+the newcomers or plans another round.
 """
 
 import asyncio
 import math
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, suppress
+from typing import NamedTuple, NoReturn, TypeVar
 
 import aiomqtt
 
@@ -41,9 +38,7 @@ from ...protocol.transport import mqtt
 from ...protocol.transport.silence import SilenceWatch
 from .task import Task
 
-STRIPE_GOOD = b"\1"
-STRIPE_BAD = b"\0"
-
+T = TypeVar("T")
 OnMessage = Callable[[bytes], Awaitable[None]]
 
 # As long as the broker allows, so that it does not hang up while a link is congested or briefly down.
@@ -52,66 +47,83 @@ _RETRY_SECONDS = 0.5
 _WATCH_SECONDS = 0.25
 
 
-class Channel:
-    """A subscription to one topic at the round's broker, over as many connections as it takes."""
+class _Topic(NamedTuple):
+    name: str
+    qos: int
 
-    def __init__(self, task: Task, broadcast: Broadcast, topic: str, qos: int) -> None:
+
+async def run_connected(task: Task, channels: Sequence["Channel"], work: Callable[[], Awaitable[T]]) -> T:
+    """Subscribe on every channel, declare the task ready, and do the work while the channels handle their messages."""
+
+    async def work_once_open() -> T:
+        for channel in channels:
+            await channel.opened.wait()
+        task.declare_ready()
+        return await work()
+
+    working = asyncio.create_task(work_once_open())
+    running = [working, *(asyncio.create_task(channel.stay_connected()) for channel in channels)]
+    try:
+        done, _ = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+        if working not in done:  # once the work has ended, a broken connection no longer matters
+            done.pop().result()
+        return working.result()
+    finally:
+        for each in running:
+            each.cancel()
+        await asyncio.gather(*running, return_exceptions=True)
+
+
+class Channel:
+    """A subscription to one topic of a broadcast, over as many connections as it takes. It publishes on the other."""
+
+    def __init__(self, task: Task, broadcast: Broadcast, on_message: OnMessage, *, listens: bool) -> None:
+        self.opened = asyncio.Event()  # set while there is a client
         self._task = task
         self._broker = broadcast.broker
         self._connect_seconds = broadcast.connect_seconds
-        self._topic = topic
-        self._qos = qos
+        self._on_message = on_message
+        self._listens = listens
+        data = _Topic(mqtt.data_topic(task.context.settings.cluster, broadcast.round), qos=0)
+        control = _Topic(mqtt.control_topic(task.context.settings.cluster, broadcast.round), qos=1)
+        self._inbound = data if listens else control
+        self._outbound = control if listens else data
         self._identifier = mqtt.new_identifier()  # kept, so that the broker drops the old connection for the new one
         self._silence = SilenceWatch(broadcast.connect_seconds, time.monotonic())
         self._client: mqtt.Client | None = None  # None unless the channel is open
-        self._opened = asyncio.Event()  # set while there is a client
+        self._has_opened = False
 
-    async def run(self, on_message: OnMessage, work: Callable[[], Awaitable[None]]) -> None:
-        """Subscribe, declare the task ready, and do the work while every message goes to `on_message`."""
-
-        async def work_once_open() -> None:
-            await self._opened.wait()
-            self._task.ready.set()
-            await work()
-
-        working = asyncio.create_task(work_once_open())
-        connecting = asyncio.create_task(self._stay_connected(on_message))
-        try:
-            done, _ = await asyncio.wait([working, connecting], return_when=asyncio.FIRST_COMPLETED)
-            if working in done:  # once the work has ended, a broken connection no longer matters
-                working.result()
-            else:
-                connecting.result()
-        finally:
-            working.cancel()
-            connecting.cancel()
-            await asyncio.gather(working, connecting, return_exceptions=True)
-
-    async def publish(self, topic: str, message: bytes, qos: int = 0) -> None:
+    async def publish(self, message: bytes) -> None:
         """Waits until the channel is open. The message is lost if that connection ends before it has passed."""
         while not self._client:
-            await self._opened.wait()
+            await self.opened.wait()
         with suppress(aiomqtt.MqttError):
-            await self._client.publish(topic, message, qos)
+            await self._client.publish(self._outbound.name, message, self._outbound.qos)
 
-    async def _stay_connected(self, on_message: OnMessage) -> None:
+    async def stay_connected(self) -> NoReturn:
         began_at = time.monotonic()
-        while True:
-            first_deadline = math.inf if self._task.ready.is_set() else began_at + self._connect_seconds
-            try:
-                await self._use_connection(on_message, min(first_deadline - time.monotonic(), self._connect_seconds))
-            except Unreachable as error:
-                now = time.monotonic()
-                refused = isinstance(error, mqtt.BrokerRefused)
-                never_opens = not self._task.ready.is_set() and (refused or now + _RETRY_SECONDS >= first_deadline)
-                if never_opens or not self._task.hold_seconds:
-                    raise
-                self._task.progress.begin_outage(self._broker.url, self._silence.active_at)
-                self._task.progress.record_attempt(self._broker.url, now, refused=refused)
-                self._silence.record_failure()
-                await asyncio.sleep(_RETRY_SECONDS)
+        try:
+            while True:
+                await self._connect_once(math.inf if self._has_opened else began_at + self._connect_seconds)
+        finally:
+            self._task.progress.end_outage(self._broker.url)
 
-    async def _use_connection(self, on_message: OnMessage, connect_seconds: float) -> None:
+    async def _connect_once(self, first_deadline: float) -> None:
+        try:
+            await self._use_connection(min(first_deadline - time.monotonic(), self._connect_seconds))
+        except Unreachable as error:
+            now = time.monotonic()
+            refused = isinstance(error, mqtt.BrokerRefused)
+            never_opens = not self._has_opened and (refused or now + _RETRY_SECONDS >= first_deadline)
+            if never_opens or not self._task.hold_seconds:
+                self._task.progress.failed_source = self._broker.url
+                raise
+            self._task.progress.begin_outage(self._broker.url, self._silence.active_at)
+            self._task.progress.record_attempt(self._broker.url, now, refused=refused)
+            self._silence.record_failure()
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _use_connection(self, connect_seconds: float) -> None:
         """Returns when the connection has fallen silent. Raises `Unreachable` if it does not open, or breaks."""
         connection = mqtt.connected(
             self._broker,
@@ -125,21 +137,22 @@ class Channel:
                 async with asyncio.timeout(connect_seconds):
                     client = await stack.enter_async_context(connection)
                     client.timeout = math.inf
-                    await mqtt.subscribe(client, self._topic, self._qos)
+                    await mqtt.subscribe(client, self._inbound.name, self._inbound.qos)
             except TimeoutError:
                 raise Unreachable(f"the broker at {self._broker.url} does not serve: no answer in time") from None
-            if self._task.ready.is_set():
-                self._task.progress.reconnects += 1
-            await self._receive_until_silent(client, on_message)
+            if self._has_opened:
+                self._task.progress.record_reconnect(listens=self._listens)
+            self._has_opened = True
+            await self._receive_until_silent(client)
 
-    async def _receive_until_silent(self, client: mqtt.Client, on_message: OnMessage) -> None:
+    async def _receive_until_silent(self, client: mqtt.Client) -> None:
         async def receive() -> None:
             async for message in client.messages:
-                await on_message(message.payload)
+                await self._on_message(message.payload)
 
         self._silence.record_connection(time.monotonic())
         self._client = client
-        self._opened.set()
+        self.opened.set()
         receiving = asyncio.create_task(receive())
         try:
             while not self._has_fallen_silent(client):
@@ -150,7 +163,7 @@ class Channel:
             client.abort()
         finally:
             self._client = None
-            self._opened.clear()
+            self.opened.clear()
             receiving.cancel()
             await asyncio.gather(receiving, return_exceptions=True)
 

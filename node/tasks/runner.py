@@ -33,6 +33,8 @@ from ...protocol.messages.node_api import (
     HelperTask,
     NewcomerTask,
     PollTask,
+    RelayTask,
+    RerouteTask,
     RescueTask,
     StartTask,
     TaskReport,
@@ -45,6 +47,7 @@ from .copy import copy_shards
 from .helper import broadcast
 from .hung_reads import HungReads
 from .newcomer import regenerate
+from .relay import relay
 from .rescue import rescue
 from .task import Task
 
@@ -84,6 +87,16 @@ class TaskRunner:
             work = asyncio.create_task(_run(task, request.spec))
             self._running[request.task] = _RunningTask(task, work, polled_at=time.monotonic())
         await self._running[request.task].task.ready.wait()
+
+    async def reroute(self, request: RerouteTask) -> bool:
+        """Whether the newcomer now listens to the new broadcast. If not, it has ended."""
+        running = self._running.get(request.task)
+        if running is None:
+            return False
+        running.polled_at = time.monotonic()
+        running.task.reroute(request.spec)
+        await running.task.ready.wait()
+        return not running.task.report.done
 
     async def poll(self, request: PollTask) -> TaskReport:
         if reported := self._reported.get(request.task):
@@ -153,6 +166,8 @@ async def _dispatch(task: Task, spec: TaskSpec) -> None:
             await broadcast(task, spec)
         case NewcomerTask():
             await regenerate(task, spec)
+        case RelayTask():
+            await relay(task, spec)
         case CopyTask():
             await copy_shards(task, spec)
         case AuditTask():

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 from ...protocol.errors import Damaged, Unavailable, Unreachable
 from ...protocol.formats.records import ShardMetadata, ShardName
-from ...protocol.messages.node_api import TaskReport
+from ...protocol.messages.node_api import NewcomerTask, TaskReport
 from ..context import Context
 from ..storage.shard_writer import ShardWriter
 from ..storage.store import PendingShard
@@ -36,6 +36,7 @@ class Task:
         self.report = TaskReport()  # The task's work fills this in, also from threads. The runner completes it.
         self.progress = ProgressMeter()
         self.ready = asyncio.Event()  # The work sets this once other nodes may start sending to it.
+        self.rerouted = asyncio.Event()  # Set from `reroute` until the work has taken the new route.
         self.bytes_per_second = bytes_per_second  # None is no limit. Every poll sets it.
         self.hold_seconds = 0.0  # As in `StartTask`. The runner sets it.
         self.grants: Sequence[str] = ()  # To read from other nodes. The work sets them, and a poll may replace them.
@@ -46,7 +47,27 @@ class Task:
         self._staged: list[_StagedShard] = []  # Finished and not yet committed. One thread at a time changes this.
         self._hung_reads = hung_reads  # Shared by all tasks.
         self._reading: ShardName | None = None  # The shard that `begin_reading` last returned.
+        self._route: NewcomerTask | None = None  # The latest that `reroute` was given.
         self._ended = False  # A thread that hung on the disk may still hand over shards after `end`.
+
+    def declare_ready(self) -> None:
+        """Unless it is yet to subscribe on a new route."""
+        if not self.rerouted.is_set():
+            self.ready.set()
+
+    def reroute(self, spec: NewcomerTask) -> None:
+        """The task is not ready again until it listens there. A repeated request changes nothing."""
+        if spec != self._route and not self.report.done:
+            self._route = spec
+            self.ready.clear()
+            self.rerouted.set()
+
+    def take_new_route(self) -> NewcomerTask:
+        if self._route is None:
+            raise ValueError("the task has not been rerouted")
+        self.rerouted.clear()
+        self.progress.heard.clear()
+        return self._route
 
     async def throttle(self, size_bytes: int) -> None:
         """Wait until the rate limit, which may change meanwhile, allows so many more bytes, and any pause has ended."""

@@ -4,7 +4,8 @@ from typing import Annotated
 
 from msgspec import Meta, Struct, field
 
-from ..formats.records import Index, Notice, Segment, ShardMetadata, ShardName, Tombstone, Version
+from ...codec.code import Code
+from ..formats.records import Extent, Index, Notice, Segment, ShardMetadata, ShardName, Tombstone, Version
 from ..formats.registry import Entry
 from ..ids import CheckedNodeId, Id, NodeName
 from .route import PREFIX, Empty, Route, WireError
@@ -12,6 +13,7 @@ from .route import PREFIX, Empty, Route, WireError
 SHARDS_PATH = f"{PREFIX}/shards"  # PUT uploads one; GET /NAME reads its frames, with a Range
 
 EMBEDDED_BROKER = "broker"  # the feature of a node that serves START_BROKER and CHECK_PORT
+RELAY = "relay"  # that of a node that runs a RelayTask, serves REROUTE_TASK, and heeds the `start` of a broadcast
 
 
 class Broker(Struct, frozen=True):
@@ -144,14 +146,18 @@ class PageCursor(Struct, frozen=True):
     second: str = ""  # an entry's id, or a tombstone's key
 
 
-class Broadcast(Struct, frozen=True):
-    """What all the helpers and newcomers of one round must agree on."""
+StripePosition = tuple[Annotated[int, Meta(ge=0)], Annotated[int, Meta(ge=0)]]  # a segment of a task, and its stripe
 
-    round: Id
+
+class Broadcast(Struct, frozen=True):
+    """What the senders and the listeners of one hop of a round must agree on."""
+
+    round: Id  # names its topics
     broker: Broker
-    betas: tuple[int, ...]  # for each helper, the packets that it sends of each stripe
-    newcomers: int  # how many must acknowledge each chunk
+    betas: tuple[int, ...]  # for each sender that a listener hears, the packets that it sends of each stripe
+    newcomers: int  # how many listeners must acknowledge each chunk of a sender
     connect_seconds: float = 15  # the timeout for connecting and subscribing, which is less than START_TASK's
+    start: StripePosition = (0, 0)  # of the streams' first record; any other needs the feature RELAY
 
 
 class HelperTask(Struct, frozen=True, tag="help"):
@@ -172,6 +178,19 @@ class NewcomerTask(Struct, frozen=True, tag="regrow"):
     mixes: list[bytes]  # for each of a segment's new shards, the matrix that makes it from the helpers' packets
     # If given, the coefficients of each helper's packets, by which to decode each stripe and check its digest.
     helper_coefficients: tuple[bytes, ...] | None = field(name="heard")
+
+
+class RelayTask(Struct, frozen=True, tag="relay"):
+    """Listen to one broadcast, and publish linear combinations of its packets in another."""
+
+    source: Broadcast
+    source_position: int  # among its listeners
+    broadcast: Broadcast
+    position: int  # among its senders
+    code: Code
+    segments: list[Extent]
+    mix: bytes  # the matrix that makes its packets from all that it hears
+    helper_coefficients: tuple[bytes, ...] | None  # as for a newcomer
 
 
 class CopyTask(Struct, frozen=True, tag="fetch"):
@@ -197,7 +216,7 @@ class RescueTask(Struct, frozen=True, tag="restore"):
     grant: str  # to read the sources
 
 
-TaskSpec = HelperTask | NewcomerTask | CopyTask | AuditTask | RescueTask
+TaskSpec = HelperTask | NewcomerTask | RelayTask | CopyTask | AuditTask | RescueTask
 
 
 class StartTask(Struct, frozen=True):
@@ -219,6 +238,13 @@ class PollTask(Struct, frozen=True):
     grants: list[str] = []  # if any, they replace those of a copy or a rescue, which would expire
 
 
+class RerouteTask(Struct, frozen=True):
+    """Has a newcomer make the rest of the same shards from another broadcast, and keep what it has written."""
+
+    task: Id
+    spec: NewcomerTask
+
+
 class Outage(Struct, frozen=True):
     """A source or a broker that a task cannot reach, and keeps trying."""
 
@@ -232,11 +258,14 @@ class TaskProgress(Struct, frozen=True):
 
     steps: int  # grows with each piece of disk work, each new chunk received, and each wait for the rate limit
     disk_seconds: float | None  # for how long its disk has made no progress; None if it does not wait for its disk
-    heard: dict[int, int] = {}  # by helper's position, how many messages a newcomer has received, probes included
+    heard: dict[int, int] = {}  # by sender's position, how many messages a listener has received, probes included
     chunk_bytes: int = 0  # the size of a helper's largest unacknowledged chunk
-    failed_source: str | None = None  # the URL of the node whose failure ended a copy or a rescue
+    failed_source: str | None = None  # the URL of the node or the broker whose failure ended the task
     outages: tuple[Outage, ...] = ()
-    reconnects: int = 0  # how often the task has replaced its connection to the round's broker
+    reconnects: int = 0  # how often the task has replaced its connection to a broker
+    listener_reconnects: int = 0  # how many of those connections it listened on
+    received_bytes: int = 0  # by a newcomer or a relay
+    next_stripe: StripePosition = (0, 0)  # the first that a newcomer lacks
 
 
 class TaskReport(Struct):
@@ -280,3 +309,4 @@ START_TASK = Route("start-task", StartTask, Empty, timeout_seconds=20)
 POLL_TASK = Route("poll-task", PollTask, TaskReport, timeout_seconds=30)
 START_BROKER = Route("start-broker", Empty, BrokerStarted, timeout_seconds=20)
 CHECK_PORT = Route("check-port", CheckPort, PortVerdict, timeout_seconds=15)
+REROUTE_TASK = Route("reroute-task", RerouteTask, bool, timeout_seconds=60)  # false if the task has ended

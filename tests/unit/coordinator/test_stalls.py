@@ -8,12 +8,13 @@ from planaria.codec import Code
 from planaria.coordinator.model.cluster_view import ClusterView, NodeView
 from planaria.coordinator.model.layout import Layout, Slot
 from planaria.coordinator.planning.blame import BlameList
-from planaria.coordinator.planning.stalls import RoundWatch, Sample, TaskWatch
+from planaria.coordinator.planning.brokers import SiteBroker
+from planaria.coordinator.planning.stalls import HopSamples, RoundWatch, Sample, TaskWatch
 from planaria.coordinator.planning.steps import Step
 from planaria.coordinator.planning.without_sources import without_sources
-from planaria.coordinator.repair.round import RoundTransfer
+from planaria.coordinator.repair.route_watch import blame_for_stall
 from planaria.node.tasks.progress import ProgressMeter
-from planaria.protocol.messages.node_api import TaskReport
+from planaria.protocol.messages.node_api import Broker, TaskReport
 from planaria.protocol.transport.broadcast import CHUNK_BYTES, LONGEST_PROBE_SECONDS
 
 STALL_SECONDS = 30
@@ -52,7 +53,7 @@ class Round:
         self.rate = None
         self.outage_seconds = 0
         self.now = 0
-        self._watch = RoundWatch("mqtt://broker", STALL_SECONDS, 0)
+        self._watch = RoundWatch(STALL_SECONDS, 0)
         assert self.run(self.rng.randint(1, 20)) is None
 
     def run(self, seconds):
@@ -64,7 +65,9 @@ class Round:
             if not self.stuck and self.now % self.chunk_seconds == 0:
                 self._publish(self.rng.randrange(len(self.helpers)), CHUNK_BYTES)
             samples = [[party.sample(self.now) for party in role] for role in (self.helpers, self.newcomers)]
-            if stall := self._watch.check(*samples, self.rate, self.now, self.outage_seconds):
+            if stall := self._watch.check(
+                [HopSamples("mqtt://broker", *samples)], self.rate, self.now, self.outage_seconds
+            ):
                 return stall
         return None
 
@@ -139,7 +142,7 @@ def test_a_round_stands_still_for_longer_only_after_a_sign_of_an_outage(sign):
     if sign == "an outage":
         victim.meter.begin_outage("mqtt://broker", round.now)
     elif sign == "a new connection":
-        victim.meter.reconnects += 1
+        victim.meter.record_reconnect(listens=False)
     elif sign == "a late report":
         victim.answers_until = round.now
     assert round.run(20) is None
@@ -155,7 +158,7 @@ def test_a_node_that_passes_only_probes_and_keeps_reconnecting_is_blamed_alone(r
     round.stuck = True
     victim = getattr(round, role)[0]
     assert round.run(15) is None
-    victim.meter.reconnects += 1
+    victim.meter.record_reconnect(listens=role == "newcomers")
     assert round.run(STALL_SECONDS).nodes == {victim.name}
 
 
@@ -230,10 +233,7 @@ def test_if_no_newcomer_receives_anything_and_no_other_broker_is_left_other_newc
     view = view_of(party.name for party in round.newcomers)
     events = SimpleNamespace(record=lambda _: None)
     context = SimpleNamespace(blames=BlameList(), cluster_view=lambda: view, events=events)
-    transfer = RoundTransfer(context, view, None, (), None, frozenset(), round_id="", code=None, brokers=None)
-    transfer._broker = SimpleNamespace(broker=SimpleNamespace(url="mqtt://broker"))
-    transfer._broker_was_blamed = stalled_before
-    failure = transfer._blame_broker(stall)
+    failure = blame_for_stall(context, SiteBroker(Broker("mqtt://broker"), None, is_last_resort=stalled_before), stall)
     assert failure.blamed == {"mqtt://broker"}
     assert failure.suspects == (view.by_name.keys() if stalled_before else set())
 
