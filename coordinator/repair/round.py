@@ -2,67 +2,40 @@
 
     planned -> newcomers and relays listen -> helpers publish -> newcomers have stored -> senders have reported
 
-`codec/network_repair.py` plans the edges, `route.py` makes tasks of them, and `route_watch.py` runs those. The nodes'
+`route_planner.py` plans the edges, `route.py` makes tasks of them, and `route_watch.py` runs those. The nodes'
 sides are in `node/tasks/helper.py`, `relay.py` and `newcomer.py`.
 
 Invariants:
 - The coefficients are drawn and proved before any data moves, so a round that ends keeps every k shards decodable.
-- The draw depends only on the coefficients and on where the parties stand. So the batches of one layout end with one
-  layout, as long as the same nodes take part.
 - A round may regenerate only one site's shards. The others are left as they were, for the next round.
-- If a sender fails in a round between sites, the newcomers keep what they have. Other helpers send the remaining
-  stripes of the very same shards, unless a new round would send less or too few are left for the audit.
+- If a sender fails in a round between sites, the newcomers keep what they have, and other helpers send the remaining
+  stripes. A sender that is only silent is waited for, unless the round can do without it at no cost.
 
 A round that fails, or whose coordinator crashes, commits nothing. The nodes end their tasks once nobody polls them, and
 the next round has a new id, so it shares no topic or shard name with this one.
 """
 
 import asyncio
-import random
-import time
-from collections.abc import Mapping, Sequence
-from functools import lru_cache, partial
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 
 from ...codec.code import Code
-from ...codec.errors import CodecError
-from ...codec.network import RepairSites
-from ...codec.network_choice import planned_packets
-from ...codec.network_repair import NetworkPlan, plan_network, plan_rest
-from ...protocol.errors import Damaged
-from ...protocol.ids import NodeId, new_id
-from ...protocol.messages.node_api import RELAY, StripePosition
+from ...protocol.ids import NodeId
+from ...protocol.messages.node_api import StripePosition
 from ...runtime.daemon import run_all
 from ...runtime.text import format_size, join_names, pluralize
 from ..catalog.segments import ShardOnNode
 from ..context import Context
 from ..model.cluster_view import ClusterView, NodeView
 from ..model.layout import Layout, SegmentRecord, ShardLocation
-from ..nodes.broker_start import start_broker
 from ..nodes.remote_task import PartyFailed, Rate, RemoteTask, unlimited
 from ..planning.brokers import BrokerSelector
 from ..planning.patience import Patience
-from ..planning.round_parties import RoundParties, round_parties
 from .route import Route
+from .route_planner import RoutePlanner, bytes_from
 from .route_watch import RouteWatch
 from .traffic import TrafficTotals, reed_solomon_share
 from .transfer import Transfer, TransferProgress
-
-_LONGEST_CONNECT_SECONDS = 15
-
-
-@lru_cache(maxsize=1024)
-def _draw_plan(code: Code, coefficients: tuple[bytes, ...], sites: RepairSites) -> NetworkPlan:
-    helpers = bytes(helper.shard for helper in sites.helpers)
-    rng = random.Random(b"".join(coefficients) + bytes(sites.lost) + helpers)
-    try:
-        return plan_network(code, dict(enumerate(coefficients)), sites, rng)
-    except CodecError as error:
-        raise Damaged(str(error)) from None
-
-
-def _bytes_from(batch: Sequence[SegmentRecord], start: StripePosition) -> int:
-    position, stripe = start
-    return sum(record.segment.size for record in batch[position:]) - stripe * batch[0].segment.code.stripe_bytes
 
 
 class RoundTransfer(Transfer):
@@ -88,7 +61,7 @@ class RoundTransfer(Transfer):
         self._round_id = round_id
         self._code = code
         self._brokers = brokers
-        self._coefficients = tuple(slot.coefficients for slot in layout.slots)
+        self._planner = RoutePlanner(context, code, layout, brokers, avoided)
         self._newcomers: dict[NodeView, RemoteTask] = {}  # `run` fills it
         self._failed: set[NodeId] = set()  # the senders that the round has gone on without
         self._earlier_traffic = TrafficTotals()  # of the routes that it has left
@@ -97,14 +70,8 @@ class RoundTransfer(Transfer):
         targets: dict[NodeView, list[int]] = {}
         for index, identity in self._targets:
             targets.setdefault(self._view.by_identity[identity], []).append(index)
-        holders = self._possible_helpers(targets)
-        while True:
-            parties = self._parties(holders, targets)
-            plan = await asyncio.to_thread(_draw_plan, self._code, self._coefficients, parties.sites)
-            route = self._route_of(parties, plan, self._round_id)
-            if await self._start_brokers(route):
-                break
-        self._targets = [(index, node) for index, node in self._targets if index in plan.coefficients]
+        route = await self._planner.first(self._round_id, self._possible_helpers(targets), targets)
+        self._targets = [(index, node) for index, node in self._targets if index in route.plan.coefficients]
         self._first = route
         self._route = route
         self.sources = route.sources
@@ -120,7 +87,15 @@ class RoundTransfer(Transfer):
         self._receivers = list(self._newcomers.values())
         self._create_senders(old, patience)
         while unfinished := [task for task in self._receivers if not task.report.done]:
-            watch = RouteWatch(self._context, self._route, unfinished, self._brokers, self._rate, patience)
+            watch = RouteWatch(
+                self._context,
+                self._route,
+                unfinished,
+                self._brokers,
+                rate=self._rate,
+                patience=patience,
+                can_do_without=partial(self._can_do_without, old),
+            )
             try:
                 await watch.run(stamp, start_newcomers=self._route is self._first)
             except PartyFailed as failure:
@@ -143,10 +118,10 @@ class RoundTransfer(Transfer):
         if not self.sources:  # it is still being planned
             return TransferProgress(total_bytes=self._written_bytes(batch), done_bytes=0)
         route = self._route
-        route_bytes = _bytes_from(batch, route.start) if batch else 0
+        route_bytes = bytes_from(batch, route.start)
         traffic = self.traffic(committed=[])
         rs_bytes, rs_cross_site_bytes = self._reed_solomon_bytes(data_bytes)
-        crossing = route.network.packets_between_sites(route.parties.sites) if self._has_sites() else 0
+        crossing = route.packets_between_sites if self._has_sites() else 0
         earlier = self._earlier_traffic
         return TransferProgress(
             total_bytes=earlier.published_bytes + route_bytes * route.network.packets_sent // self._code.packets,
@@ -211,27 +186,6 @@ class RoundTransfer(Transfer):
         best_first = sorted(holders, key=lambda index: self._suspicion(holders[index]))
         return {index: holders[index] for index in sorted(best_first[: max(trusted, self._code.k)])}
 
-    def _parties(self, holders: Mapping[int, NodeView], targets: Mapping[NodeView, Sequence[int]]) -> RoundParties:
-        placer = self._context.placer()
-        nodes = self._context.cluster_view().by_identity.values()
-        broker_for = partial(self._brokers.choose, placer, nodes, now=time.monotonic())
-        return round_parties(placer, holders, targets, self._avoided, broker_for)
-
-    def _route_of(self, parties: RoundParties, plan: NetworkPlan, name: str, start: StripePosition = (0, 0)) -> Route:
-        connect_seconds = min(self._context.settings.stall_seconds, _LONGEST_CONNECT_SECONDS)
-        return Route(
-            self._code, self._layout, parties, plan, round_id=name, connect_seconds=connect_seconds, start=start
-        )
-
-    async def _start_brokers(self, route: Route) -> bool:
-        """If one cannot serve, the next choice of brokers avoids it."""
-        starts = [
-            asyncio.ensure_future(start_broker(self._context, broker, clients))
-            for broker, clients in route.clients_by_broker().items()
-        ]
-        await run_all(*starts)
-        return all(start.result() for start in starts)
-
     def _create_senders(self, old: Sequence[SegmentRecord], patience: Patience) -> None:
         route = self._route
         route.attach(self._newcomers)
@@ -241,12 +195,17 @@ class RoundTransfer(Transfer):
             route.senders[key] = RemoteTask(self._context, node, spec, rate, patience=patience)
         self._senders = list(route.senders.values())
 
+    async def _can_do_without(self, old: Sequence[SegmentRecord], silent: Collection[NodeId]) -> bool:
+        """Whether other helpers would send the rest with no more traffic between sites."""
+        next_stripes = self._next_stripes()
+        route = next_stripes and await self._planner.rest(self._first, old, next_stripes, self._failed.union(silent))
+        return bool(route and route.packets_between_sites <= self._route.packets_between_sites)
+
     async def _go_on_without(
         self, failure: PartyFailed, old: Sequence[SegmentRecord], new: Sequence[SegmentRecord], patience: Patience
     ) -> bool:
         """Reroute the newcomers, if the failure is that of senders and that is worth it."""
-        senders = {task.node.identity for task in self._senders} - {node.identity for node in self._newcomers}
-        failed = senders & failure.blamed
+        failed = self._route.mere_senders() & failure.blamed
         has_begun = all(task.report.progress for task in self._receivers)
         if len(self._first.parties.sites.sites) == 1 or not has_begun or not failed or failed != failure.blamed:
             return False
@@ -254,37 +213,20 @@ class RoundTransfer(Transfer):
         await asyncio.gather(*(task.cancel() for task in self._senders))
         while True:
             await run_all(*(task.poll() for task in self._receivers if not task.report.done))
-            unfinished = {node: task for node, task in self._newcomers.items() if not task.report.done}
-            if not unfinished:
+            if not (next_stripes := self._next_stripes()):
                 return True
-            route = await self._plan_rest(unfinished, old)
+            route = await self._planner.rest(self._first, old, next_stripes, self._failed)
             if not route:
                 return False
-            if await self._start_brokers(route) and await self._switch_to(route, old, new, patience):
+            if await self._planner.start_brokers(route) and await self._switch_to(route, old, new, patience):
                 names = join_names(self._view.by_identity[identity].name for identity in failed)
                 self._context.events.record(f"a round goes on without {names}, and keeps what it has regenerated")
                 return True
 
-    async def _plan_rest(self, unfinished: Mapping[NodeView, RemoteTask], old: Sequence[SegmentRecord]) -> Route | None:
-        first = self._first.parties
-        shards = {first.newcomers[newcomer.node]: newcomer.shards for newcomer in first.sites.newcomers}
-        usable = self._context.cluster_view().up - self._failed - self._avoided - self._context.blamed_nodes()
-        holders = {index: holder for index, holder in first.holders.items() if holder.identity in usable}
-        if len(holders) <= self._code.k or not all(RELAY in node.features for node in (*holders.values(), *unfinished)):
-            return None
-        parties = self._parties(holders, {node: shards[node] for node in unfinished})
-        start = min(
-            task.report.progress.next_stripe if task.report.progress else (0, 0) for task in unfinished.values()
-        )
-        kept = dict(enumerate(self._coefficients))
-        plan = await asyncio.to_thread(plan_rest, self._code, kept, self.new_coefficients(), parties.sites)
-        anew = await asyncio.to_thread(planned_packets, self._code, parties.sites)
-        if not plan:
-            return None
-        rest = plan.network.packets_between_sites(parties.sites)
-        if rest * _bytes_from(old, start) > anew * _bytes_from(old, (0, 0)):
-            return None
-        return self._route_of(parties, plan, new_id(), start)
+    def _next_stripes(self) -> dict[NodeView, StripePosition]:
+        """Of the newcomers that have not finished."""
+        reports = {node: task.report for node, task in self._newcomers.items() if not task.report.done}
+        return {node: report.progress.next_stripe if report.progress else (0, 0) for node, report in reports.items()}
 
     async def _switch_to(
         self, route: Route, old: Sequence[SegmentRecord], new: Sequence[SegmentRecord], patience: Patience

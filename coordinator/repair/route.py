@@ -16,7 +16,7 @@ from ...codec.code import Code
 from ...codec.network import HelperStream, RelayStream, Site, StreamKey
 from ...codec.network_repair import NetworkPlan
 from ...protocol.formats.records import Extent
-from ...protocol.ids import new_id
+from ...protocol.ids import NodeId, new_id
 from ...protocol.messages.node_api import Broadcast, HelperTask, NewcomerTask, RelayTask, StripePosition
 from ...protocol.messages.operator_api import RoundEdge
 from ..model.cluster_view import NodeView
@@ -70,6 +70,14 @@ class Route:
         helpers = [self.parties.holders[shard] for shard in self.network.helpers]
         relays = [self.parties.sender_of(stream) for _, _, stream in self.network.numbered()]
         return [*helpers, *(node for node in dict.fromkeys(relays) if node not in (*helpers, *self.parties.newcomers))]
+
+    @property
+    def packets_between_sites(self) -> int:
+        return self.network.packets_between_sites(self.parties.sites)
+
+    def mere_senders(self) -> set[NodeId]:
+        """The nodes that send, and are not newcomers too."""
+        return {node.identity for node in self.sources} - {node.identity for node in self._newcomers}
 
     def clients_by_broker(self) -> dict[SiteBroker, list[NodeView]]:
         clients: dict[SiteBroker, list[NodeView]] = {}

@@ -5,16 +5,18 @@ Invariants:
 - The route has succeeded once every newcomer has stored its shards, whatever becomes of the senders afterwards.
 - A route that fails or stalls blames the party at fault, and none that only waited for it.
 - An outage of a node or of a broker only holds it up, for as long as the job's patience lasts. A broker that refuses
-  connections is given just the time to restart, if there is another to try.
+  connections is given just the time to restart, if there is another to try. A sender that the round can do
+  without is given `stall_seconds`.
 """
 
 import asyncio
 import time
-from collections.abc import Awaitable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 
 from ...codec.network import HelperStream
+from ...protocol.ids import NodeId
 from ...runtime.daemon import run_all
-from ...runtime.text import format_duration
+from ...runtime.text import format_duration, join_names
 from ..context import Context
 from ..nodes.remote_task import NodeFailed, PartyFailed, Rate, RemoteTask, blame, blame_node
 from ..planning.brokers import BrokerSelector, SiteBroker
@@ -56,8 +58,10 @@ class RouteWatch:
         route: Route,
         newcomers: Sequence[RemoteTask],
         brokers: BrokerSelector,
+        *,
         rate: Rate,
         patience: Patience,
+        can_do_without: Callable[[Collection[NodeId]], Awaitable[bool]],
     ) -> None:
         self._context = context
         self._route = route
@@ -65,6 +69,8 @@ class RouteWatch:
         self._brokers = brokers
         self._rate = rate
         self._patience = patience
+        self._can_do_without = can_do_without
+        self._needed: set[NodeId] = set()  # the silent senders that were last found to be worth waiting for
 
     async def run(self, stamp: int, *, start_newcomers: bool) -> None:
         helpers: list[RemoteTask] = []
@@ -102,6 +108,7 @@ class RouteWatch:
                     sending.result()
                 self._check_for_refusal()
                 self._check_for_stall(watch)
+                await self._check_for_silent_senders()
                 running = [work for work in (sending, storing) if not work.done()]
                 await asyncio.wait(running, timeout=_WATCH_SECONDS, return_when=asyncio.FIRST_COMPLETED)
             storing.result()
@@ -131,6 +138,23 @@ class RouteWatch:
         stall = watch.check(self._route.samples(), self._rate(), time.monotonic(), self._patience.limit_seconds())
         if stall:
             raise blame_for_stall(self._context, self._route.brokers[stall.hop], stall)
+
+    async def _check_for_silent_senders(self) -> None:
+        awaited = self._patience.awaited(time.monotonic())
+        if any(task.node.name in awaited for task in self._newcomers):
+            return
+        stall_seconds = self._context.settings.stall_seconds
+        nodes = [node for node in self._route.sources if awaited.get(node.name, 0) >= stall_seconds]
+        silent = {node.identity for node in nodes}
+        if not silent or silent == self._needed:
+            return
+        if not await self._can_do_without(silent):
+            self._needed = silent
+            return
+        cause = f"{join_names(node.name for node in nodes)} did not answer for {format_duration(stall_seconds)}"
+        for node in nodes:
+            blame_node(self._context, node, cause, stalled=False)
+        raise PartyFailed(cause, blamed=silent)
 
     def _lost_connection(self, broker: SiteBroker, failure: NodeFailed) -> BrokerFailed:
         """If there is no other broker, and this one serves the coordinator, another node is what is left to try."""

@@ -18,7 +18,7 @@ LARGE_DATA = noise(24 * MIB)
 
 @pytest.fixture(scope="module")
 def shared(launcher, tmp_path_factory):
-    settings = {"silence_seconds": 1, "stall_seconds": 2}
+    settings = {"silence_seconds": 1, "stall_seconds": 2, "wait_seconds": 0.1}
     with launcher.cluster(tmp_path_factory.mktemp("sites"), topology=THREE_SITES, paused=True, **settings) as cluster:
         yield cluster
 

@@ -46,6 +46,12 @@ MUTANTS = {
         replacement="if True:",
         tests=[f"{ROUNDS}::test_a_draw_that_loses_rank_is_not_used"],
     ),
+    "rank-check-between-sites": Mutant(
+        file="codec/network_repair.py",
+        original="if plan and keeps_floors(code, plan.coefficients, kept, floors_to_prove(code), algebra):",
+        replacement="if plan:",
+        tests=["tests/unit/codec/test_networks.py::test_a_draw_that_loses_rank_is_drawn_again_and_then_escalates"],
+    ),
     "audit": Mutant(
         file="coordinator/repair/job.py",
         original="sound = await self._passes_audit(change.new, result, moved_indices, skipped)",

@@ -33,7 +33,9 @@ class Stripe:
 
     def repair_between_sites(self, sites, rng=None):
         """One round, which may leave some of the lost shards for the next."""
-        plan = plan_network(self.code, self.shards, sites, rng or self.rng)
+        return self.carry_out(plan_network(self.code, self.shards, sites, rng or self.rng), sites)
+
+    def carry_out(self, plan, sites):
         hops = plan.network.hops
         size = self.code.packet_bytes(len(self.data))
 

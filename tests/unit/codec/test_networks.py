@@ -10,10 +10,10 @@ import pytest
 from planaria.codec import Code, Undecodable
 from planaria.codec.network import Helper, HelperStream, Hop, Network, Newcomer, RelayStream, RepairSites
 from planaria.codec.network_choice import choose_network
-from planaria.codec.network_repair import plan_network
+from planaria.codec.network_repair import plan_network, plan_rest
 from planaria.codec.repair import DRAWS_BEFORE_ESCALATING, plan_round
 from planaria.codec.shares import Group, broadcast_needs, least_shares
-from planaria.codec.site_costs import repair_cost
+from planaria.codec.site_costs import reed_solomon_between_sites, repair_cost
 from support import mixed_rounds
 from support.stripe import Stripe
 from unit.codec.test_repair import ZerosFirst
@@ -207,6 +207,25 @@ def test_a_draw_that_loses_rank_is_drawn_again_and_then_escalates():
         assert plan.draws > 1
         assert plan.escalated == escalated
         assert stripe.decodes()
+
+
+@pytest.mark.parametrize("code", [FOUR_FOUR, Code.at(6, 3), Code.at(4, 4, "mt"), Code.at(4, 3, "rs")], ids=repr)
+def test_other_helpers_make_the_very_same_shards_with_no_more_than_reed_solomon_sends(code):
+    stripe = Stripe(code)
+    for _ in range(60):
+        sites = mixed_rounds.random_sites(code, stripe.rng)
+        plan = stripe.repair_between_sites(sites)
+        if len(sites.helpers) == code.k:
+            continue
+        made = {shard: bytes(stripe.blocks.pop(shard)) for shard in plan.coefficients}
+        newcomers = tuple(newcomer for newcomer in sites.newcomers if newcomer.shards[0] in made)
+        helpers = tuple(helper for helper in sites.helpers if helper.shard != plan.network.helpers[-1])
+        sites = replace(sites, helpers=helpers, newcomers=newcomers)
+        rest = stripe.carry_out(plan_rest(code, stripe.shards, plan.coefficients, sites), sites)
+        assert {shard: bytes(stripe.blocks[shard]) for shard in made} == made
+        if all(map(sites.can_mix, sites.sites)):
+            shards_sent = Fraction(rest.network.packets_between_sites(sites), code.alpha)
+            assert shards_sent <= code.k * reed_solomon_between_sites(code.k, sites)
 
 
 def test_shards_that_do_not_determine_the_data_are_refused():

@@ -238,6 +238,39 @@ def test_if_no_newcomer_receives_anything_and_no_other_broker_is_left_other_newc
     assert failure.suspects == (view.by_name.keys() if stalled_before else set())
 
 
+@pytest.mark.parametrize("fault", ["a neighbour", "the site's broker", "the relay's uplink", "the newcomers' broker"])
+def test_in_a_round_of_two_hops_only_the_party_that_holds_up_both_is_blamed(fault):
+    """Two neighbours send to a relay. That and a local helper send to the newcomer."""
+    first, second, relay, local, newcomer = map(Party, ("first", "second", "relay", "local", "newcomer"))
+    hops = [("mqtt://remote", [first, second], relay), ("mqtt://home", [local, relay], newcomer)]
+    unheard = {
+        "a neighbour": [second],
+        "the site's broker": [first, second],
+        "the relay's uplink": [relay],
+        "the newcomers' broker": [local, relay],
+    }[fault]
+    watch = RoundWatch(STALL_SECONDS, 0)
+    for now in range(1, STALL_SECONDS + 2):
+        samples = []
+        for url, senders, listener in hops:
+            for position, sender in enumerate(senders):
+                sender.moved_bytes += PROBE_BYTES
+                if sender not in unheard:
+                    listener.meter.heard[position] += 1
+                    listener.meter.received_bytes += PROBE_BYTES
+            newcomer.moved_bytes = newcomer.meter.received_bytes
+            heard_by = listener.sample(now)._replace(is_relay=listener is relay).as_listener()
+            samples.append(HopSamples(url, [sender.sample(now).as_sender() for sender in senders], [heard_by]))
+        stall = watch.check(samples, None, now)
+    expected = {
+        "a neighbour": (0, {"second"}),
+        "the site's broker": (0, set()),
+        "the relay's uplink": (1, {"relay"}),
+        "the newcomers' broker": (1, set()),
+    }
+    assert (stall.hop, stall.nodes) == expected[fault]
+
+
 def test_blame_expires_and_lasts_longer_each_time_up_to_an_hour():
     blames = BlameList()
     view = view_of("a")
