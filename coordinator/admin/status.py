@@ -8,6 +8,7 @@ from msgspec import structs
 
 from ...codec.code import shard_data_bytes
 from ...protocol.ids import NodeName
+from ...protocol.messages.node_api import RELAY
 from ...protocol.messages.operator_api import (
     BucketDetail,
     BucketStatus,
@@ -81,6 +82,7 @@ async def cluster_status(context: Context, monitor: NodeMonitor, repair_worker: 
             broker_errors=broker_errors,
             any_broker_works=len(named_brokers) + len(broker_hosts) > len(broker_errors),
             broker_faults=broker_faults,
+            nodes_that_cannot_relay=_nodes_that_cannot_relay(view) if has_sites else (),
             unreadable_objects=objects.unreadable,
             shards_on_down_nodes=any(view.shards_by_node(assessed.layout, "down") for assessed in unhealthy),
             shards_on_unwritable_nodes=any(assessed.layout.holders() & view.unwritable for assessed in unhealthy),
@@ -193,6 +195,10 @@ def _node_statuses(snapshot: Snapshot, view: ClusterView, placer: Placer) -> lis
         )
         for node in sorted(view.by_name.values(), key=lambda node: natural_key(node.name))
     ]
+
+
+def _nodes_that_cannot_relay(view: ClusterView) -> list[NodeName]:
+    return [name for name, node in view.by_name.items() if node.state == "up" and RELAY not in node.features]
 
 
 def _repair_status(snapshot: Snapshot, running_jobs: list[JobStatus]) -> RepairStatus:

@@ -166,8 +166,7 @@ class RoundTransfer(Transfer):
         return text
 
     def _has_sites(self) -> bool:
-        site_of = self._context.placer().site_of
-        return len({site_of(name) for name in self._view.by_name}) > 1
+        return self._context.places().has_sites
 
     def _reed_solomon_bytes(self, data_bytes: int) -> tuple[int, int]:
         """In all, and between sites."""
