@@ -10,13 +10,14 @@ const TOP = 24;
 const ROW_HEIGHT = 22;
 const BAND_PADDING = 4;
 const BAND_GAP = 5;
-const NAMES_X = 166;
+const NAMES_X = 180;
 const ROLES = {
-  helper: { x: 178, radius: 5, caption: "Helpers" },
-  mixer: { x: 258, radius: 7, caption: "Mixing" },
+  helper: { x: 192, radius: 5, caption: "Helpers" },
+  mixer: { x: 266, radius: 7, caption: "Mixing" },
   newcomer: { x: 358, radius: 8.5, caption: "Newcomers" },
 };
-const MAX_SITE_LENGTH = 10;
+const MAX_SITE_LENGTH = 9;
+const DENSE_ABOVE_CROSSINGS = 6;
 const MAX_LISTED_EDGES = 200;
 
 const crosses = (edge) => edge.source_site !== edge.target_site;
@@ -36,7 +37,12 @@ export function networkView(job, share) {
   return [
     h(
       "svg.diagram.network",
-      { viewBox: `0 0 ${WIDTH} ${height}`, role: "img", "aria-label": label },
+      {
+        viewBox: `0 0 ${WIDTH} ${height}`,
+        role: "img",
+        "aria-label": label,
+        class: crossing.length > DENSE_ABOVE_CROSSINGS && "many-edges",
+      },
       h("defs", arrowhead("within"), arrowhead("crossing")),
       [...roles].map((role) =>
         h("text.caption", { key: role, x: ROLES[role].x, y: 10, "text-anchor": "middle" }, ROLES[role].caption),
@@ -141,11 +147,10 @@ function nodeView({ name, role, x, y, radius }, share) {
 }
 
 /** The size of a node's streams to other sites, if they all have the same. The list has the rest. */
-function crossingLabel({ name, role, x, y, radius }, crossing) {
+function crossingLabel({ name, x, y, radius }, crossing) {
   const sizes = new Set(crossing.filter((edge) => edge.source === name).map((edge) => edge.total_bytes));
   if (sizes.size !== 1) return null;
-  const place = role === "newcomer" ? { x: x - radius - 2, "text-anchor": "end" } : { x: x + radius + 2 };
-  return h("text.size", { key: `size ${name}`, ...place, y: y - 9 }, formatSize(...sizes));
+  return h("text.size", { key: `size ${name}`, x: x + radius + 2, y: y - 9 }, formatSize(...sizes));
 }
 
 function progressText({ done_bytes, total_bytes }) {

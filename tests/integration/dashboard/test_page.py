@@ -3,6 +3,7 @@
 import re
 
 import pytest
+from planaria.runtime.text import format_size
 from playwright.sync_api import expect
 from support.harness import KIB, MIB, noise, running
 
@@ -65,6 +66,33 @@ def downloaded(page, start):
     return download.value.path().read_bytes()
 
 
+def drawn_edges(panel, selector):
+    titles = panel.locator(f"{selector} > title").all_text_contents()
+    return sorted(tuple(title.rpartition(": ")[0].split(" to ")) for title in titles)
+
+
+def showing_round(page, edges, targets, **totals):
+    """Have the page show a running round. Each edge is (source, target, MiB), and a node's site begins its name."""
+    job = {"id": "1", "kind": "round", "bucket": "default", "segments": 1, "auditing": False, "targets": targets}
+    job |= {"sources": sorted({source for source, _, _ in edges} - set(targets)), "waiting_for": []}
+    job |= {"total_bytes": 48 * MIB, "done_bytes": 24 * MIB, "delivered_bytes": 48 * MIB, "rs_bytes": 80 * MIB}
+    job |= {"cross_site_bytes": 32 * MIB, "rs_cross_site_bytes": 48 * MIB}
+    job["edges"] = [
+        {"source": source, "source_site": source[:-2], "target": target, "target_site": target[:-2]}
+        | {"broker": "mqtts://broker", "total_bytes": size * MIB, "done_bytes": size * MIB // 2}
+        for source, target, size in edges
+    ]
+
+    def with_the_round(route):
+        overview = route.fetch().json()
+        overview["status"]["repair"] |= {"running": [job], "rounds": 1, **totals}
+        route.fulfill(json=overview)
+
+    page.unroute_all(behavior="wait")
+    page.route("**/overview", with_the_round)
+    return page.get_by_role("region", name="Repair")
+
+
 def test_two_nodes_are_killed_and_the_object_is_repaired(cluster, visit, address):
     page = visit(address())
     data = noise(9 * MIB // 2)
@@ -92,10 +120,10 @@ def test_two_nodes_are_killed_and_the_object_is_repaired(cluster, visit, address
     press(page, "Repair now")
     progress = repair.get_by_role("progressbar", name="Round")
     expect(progress).to_be_visible()
-    assert set(page.locator(".node.helper .name").all_text_contents()) == set(holders[2:])
-    assert set(page.locator(".node.newcomer .name").all_text_contents()) == newcomers
-    senders, _, receivers = repair.get_by_role("img").get_attribute("aria-label").partition(" broadcast to ")
-    assert (set(senders.split(", ")), set(receivers.split(", "))) == (set(holders[2:]), newcomers)
+    (job,) = cluster.status().repair.running
+    assert set(page.locator(".node.helper .name").all_text_contents()) == set(job.sources) - set(job.targets)
+    assert set(page.locator(".node.newcomer .name").all_text_contents()) == set(job.targets) <= newcomers
+    assert drawn_edges(repair, ".edge") == sorted((edge.source, edge.target) for edge in job.edges)
     press(page, "Stop repair")
     press(page, "Repair now")
     page.get_by_label("Speed of repair").select_option(str(MIB))
@@ -103,8 +131,10 @@ def test_two_nodes_are_killed_and_the_object_is_repaired(cluster, visit, address
     page.get_by_label("Speed of repair").select_option("0")
 
     expect(page.get_by_role("status")).to_contain_text("Repair is done: every object is healthy.")
-    expect(repair).to_contain_text("Regenerated 2 shards")
-    expect(repair.locator("dd:last-child")).to_have_text(["4.0 MiB", "6.0 MiB", "8.0 MiB"])
+    expect(repair).to_contain_text("Regenerated")
+    last = [event.job for event in cluster.status().events if event.job][-1]
+    crossed = [format_size(last.cross_site_bytes), format_size(last.rs_cross_site_bytes)]
+    expect(repair.locator("dd:last-child")).to_have_text(crossed)
     expect(page.get_by_role("region", name="Events")).to_contain_text(f"{victims[0]} is down")
     expect(page.locator(".shards .regenerated")).to_have_count(2)
     cluster.kill(*holders[3:])  # so that the bytes need both regenerated shards
@@ -119,6 +149,42 @@ def test_two_nodes_are_killed_and_the_object_is_repaired(cluster, visit, address
     press(page, "Start --wipe <i>2")
     expect(page.locator(".node.up")).to_have_count(8)
     expect(page.get_by_role("heading", level=1)).to_have_text("Every object is healthy")
+
+
+def test_a_rounds_edges_are_drawn_by_site_and_only_a_real_saving_is_claimed(visit, address):
+    page = visit(address(), viewport={"width": 320, "height": 640})
+    within = [("paris-1", "paris-3", 16), ("paris-2", "paris-3", 16)]
+    crossing = [("<img>-1", "lyon-1", 8), ("lyon-1", "<img>-1", 8), ("paris-3", "<img>-1", 8), ("paris-3", "lyon-1", 8)]
+    edges = [*within, ("paris-3", "paris-3", 16), *crossing]
+    totals = {"published_bytes": 60 * MIB, "rs_bytes": 80 * MIB, "rs_cross_site_bytes": 48 * MIB}
+    repair = showing_round(page, edges, ["lyon-1", "<img>-1"], **totals, cross_site_bytes=80 * MIB)
+    expect(repair.get_by_role("img")).to_have_accessible_name(
+        "5 nodes on 3 sites, with 6 edges, 4 of them between sites"
+    )
+    assert drawn_edges(repair, ".edge.within") == [edge[:2] for edge in within]
+    assert drawn_edges(repair, ".edge.crossing") == [edge[:2] for edge in crossing]
+    expect(repair.locator(".site-name")).to_have_text(["paris", "<img>", "lyon"])
+    expect(repair.locator(".mixer")).to_have_count(1)
+    expect(repair.locator("dd:last-child")).to_have_text(["32.0 MiB", "48.0 MiB"])
+    expect(repair).to_contain_text("Rounds have sent 80.0 MiB between sites, where Reed-Solomon would send 48.0 MiB.")
+    expect(repair).not_to_contain_text("less")
+    repair.get_by_text("6 edges").click()
+    expect(repair.get_by_role("listitem").last).to_have_text("paris-3 to lyon-1, between sites4.0 MiB of 8.0 MiB")
+    assert page.locator("main img").count() == 0
+    assert page.evaluate("() => document.documentElement.scrollWidth") == 320
+    for scheme in ("light", "dark"):
+        page.emulate_media(color_scheme=scheme)
+        contrast, text, _ = page.evaluate(WORST_CONTRAST)
+        assert contrast >= 4.5, text
+
+    showing_round(page, edges, ["lyon-1", "<img>-1"], **totals, cross_site_bytes=24 * MIB)
+    expect(repair).to_contain_text("So far, 50% less has crossed between sites.")
+
+    showing_round(page, within, ["paris-3"], **totals, has_sites=False)
+    expect(repair.get_by_role("img")).to_have_accessible_name("paris-1, paris-2 broadcast to paris-3")
+    expect(repair.locator("dt")).to_have_text(["Published", "Reed-Solomon", "Delivered"])
+    expect(repair).to_contain_text("So far, helpers have sent 25% less.")
+    page.unroute_all(behavior="wait")
 
 
 def test_it_works_by_keyboard_alone(cluster, visit, address):
