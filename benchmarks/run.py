@@ -29,7 +29,20 @@ from stores.tahoe import Tahoe
 import codec
 
 STORES = {"floor": Floor, "planaria": Planaria, "ceph": Ceph, "tahoe": Tahoe}
-PARTS = ["kernel", "codec", *STORES, "uplink", "growth", "failover", "scrub", "downloads", "sites", "transfers", "jobs"]
+PARTS = [
+    "kernel",
+    "codec",
+    *STORES,
+    "uplink",
+    "growth",
+    "failover",
+    "scrub",
+    "downloads",
+    "sites",
+    "site-repair",
+    "transfers",
+    "jobs",
+]
 
 _SIOCSIFFLAGS = 0x8914
 _IFF_UP = 1
@@ -122,6 +135,15 @@ def three_sites(object_bytes: int) -> None:
     sites.main(object_bytes)
 
 
+def between_sites(*, quick: bool) -> None:
+    heading("Traffic between sites")
+    import site_repair  # needs pytest and the tests' code too
+
+    site_repair.run_all(
+        site_repair.Load(16 * MIB, earlier_repairs=2, small_objects=50) if quick else site_repair.Load()
+    )
+
+
 def slow_clients(*, quick: bool) -> None:
     heading("Slow downloads through the gateway")
     import slow_downloads
@@ -176,6 +198,8 @@ def main() -> None:
         slow_clients(quick=options.quick)
     if "sites" in parts:
         three_sites(min(load.object_bytes, 48 * MIB))
+    if "site-repair" in parts:
+        between_sites(quick=options.quick)
     if "transfers" in parts:
         interrupted_transfers(quick=options.quick)
     if "jobs" in parts:
