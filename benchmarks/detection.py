@@ -4,8 +4,7 @@
 link with puts, gets and a repair, and counts the nodes that either coordinator marks down. The exit code is 1 if a
 fault took more than 30 s to be named, or if a saturated link marked a node down.
 
-The deployment is the one that the tests set up, so this needs root, a C compiler, Mosquitto, PostgreSQL, iproute2 and
-nftables.
+The deployment is the one that the tests set up, so this needs root, a C compiler, PostgreSQL, iproute2 and nftables.
 """
 
 import argparse
@@ -41,7 +40,6 @@ PARTS = ["faults", "saturation"]
 _NODE = "planaria-node"
 _PORT = 7401
 _NAMED_WITHIN_SECONDS = 30
-_IDLE_SECONDS = 20
 _BITS_PER_SECOND = 2_000_000
 _OBJECT_BYTES = 2 * MIB
 _CLIENT_HOSTS = ("paris-2", "lyon-2", "milan-2")
@@ -135,19 +133,22 @@ def _start_unreachable(sites: Deployment, host: str) -> None:
     until(lambda: _all_sound(sites), "the node to come back by itself", poll_seconds=0.5)
 
 
-def _print_idle_traffic(sites: Deployment) -> None:
-    before = _link_bytes(sites)
-    time.sleep(_IDLE_SECONDS)
-    crossed = _link_bytes(sites) - before
-    bytes_per_node = sum(crossed[site, "in"] for site in SITES) / len(scenarios.NODES)
-    bytes_per_day = bytes_per_node / _IDLE_SECONDS * 86_400
-    print(f"Idle traffic between sites, with two coordinators: {bytes_per_day / 1e6:.0f} MB a node a day")
+def _time_cut_off_site(sites: Deployment) -> tuple[float, str]:
+    def states() -> set[str]:
+        return {node.state for node in sites.status().nodes if node.name in SITES["milan"]}
+
+    time.sleep(random.uniform(0, 10))
+    began_at = time.monotonic()
+    with sites.network.cut_off("milan"):
+        until(lambda: "up" not in states(), "the site to be down", seconds=120, poll_seconds=0.2)
+        result = time.monotonic() - began_at, states().pop()
+    until(lambda: _all_sound(sites), "the site to come back by itself", poll_seconds=0.5)
+    return result
 
 
 def _faults(sites: Deployment, runs: int) -> bool:
     scenarios.reset(sites)
     scenarios.make_leader(sites, "paris-1")
-    _print_idle_traffic(sites)
     library = build_library(sites.directory)
     disks = {host: _on_simulated_disk(sites, host, library) for host in ("paris-1", "paris-2", "paris-3", "lyon-1")}
     results = defaultdict(list)
@@ -155,6 +156,7 @@ def _faults(sites: Deployment, runs: int) -> bool:
         time.sleep(random.uniform(0, 10))  # so that the faults fall anywhere between two probes or checks
         for what, result in _time_faults(sites, disks).items():
             results[what].append(result)
+        results["Its whole site is cut off"].append(_time_cut_off_site(sites))
     print(f"Seconds until `status` names a node's problem, in {runs} runs")
     print(f"  {'':34}{'Least':>7}{'Most':>7}  State")
     for what, of_fault in results.items():
@@ -250,6 +252,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=5, help="of each fault (default: 5)")
     parser.add_argument("--seconds", type=float, default=600, help="of saturation (default: 600)")
     parser.add_argument("--queue-seconds", type=float, default=2, help="that a link's queue holds (default: 2)")
+    parser.add_argument("--mosquitto", action="store_true", help="give each site a Mosquitto")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part {', '.join(sorted(unknown))}; choose from {', '.join(PARTS)}")
@@ -259,7 +262,10 @@ def main() -> None:
     print(f"{os.cpu_count()} cores, with a load of {os.getloadavg()[0]:.1f} before the start", flush=True)
     passed = True
     try:
-        with tempfile.TemporaryDirectory(prefix="bench-") as directory, deployed(Path(directory)) as sites:
+        with (
+            tempfile.TemporaryDirectory(prefix="bench-") as directory,
+            deployed(Path(directory), mosquitto=options.mosquitto) as sites,
+        ):
             if "faults" in parts:
                 passed &= _faults(sites, options.runs)
             if "saturation" in parts:

@@ -42,6 +42,7 @@ PARTS = [
     "site-repair",
     "transfers",
     "jobs",
+    "idle",
 ]
 
 _SIOCSIFFLAGS = 0x8914
@@ -165,6 +166,13 @@ def interrupted_jobs(*, quick: bool) -> None:
     repair_outages.main(list(repair_outages.TRIALS)[:1] if quick else [])
 
 
+def idle_cluster(*, quick: bool) -> None:
+    heading("An idle cluster on three sites")
+    import idle_traffic
+
+    idle_traffic.main(["--seconds", "20"] if quick else [])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
@@ -204,6 +212,8 @@ def main() -> None:
         interrupted_transfers(quick=options.quick)
     if "jobs" in parts:
         interrupted_jobs(quick=options.quick)
+    if "idle" in parts:
+        idle_cluster(quick=options.quick)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from ..protocol.errors import Damaged, PlanariaError
 from ..protocol.formats.envelope import unpack
 from ..protocol.formats.records import ShardMetadata
 from ..protocol.ids import NodeId
-from ..protocol.messages.node_api import EMBEDDED_BROKER, RELAY, Heartbeat
+from ..protocol.messages.node_api import EMBEDDED_BROKER, HEARTBEAT_STREAM, RELAY, Heartbeat
 from ..protocol.security.tokens import Grant, Signer, Verb
 from ..protocol.transport.batch import Batcher
 from ..protocol.transport.http_client import Http
@@ -20,8 +20,9 @@ from .settings import NodeSettings
 from .storage.store import PendingShard, Store
 from .threads import DiskThreads
 from .upkeep import Upkeep
+from .watchers import Watchers
 
-_FEATURES = (EMBEDDED_BROKER, RELAY)
+_FEATURES = (EMBEDDED_BROKER, HEARTBEAT_STREAM, RELAY)
 _CLOCK_REFRESH_SECONDS = 1  # Expired grants make the node ask for the coordinator's time at most this often.
 
 
@@ -40,8 +41,9 @@ class Context:
         self.signer = Signer(settings.node_token)
         # Puts submit their staged shards here. Those that arrive during one commit share the next, and its syncs.
         self.commits: Batcher[PendingShard, None] = Batcher(self._commit, most=256)
-        # An expired grant or a recall on a broker sets this. The registration loop then registers, and clears it.
+        # An expired grant, a recall or a broken stream sets this. The registration loop clears it, and registers.
         self.registration_due = asyncio.Event()
+        self.watchers = Watchers(self.registration_due)
         self._version = version("planaria")
         self.set_clock(time.time())
 

@@ -12,6 +12,7 @@ from ..protocol.transport.http_client import Http
 from ..runtime.daemon import run_all, run_daemon, run_periodically
 from ..runtime.http_server import new_app, serving
 from .api.control import ControlRoutes
+from .api.heartbeats import HeartbeatRoutes
 from .api.shards import ShardRoutes
 from .context import Context
 from .membership import stay_registered
@@ -37,6 +38,7 @@ def build_app(context: Context, tasks: TaskRunner) -> web.Application:
     app = new_app()
     ShardRoutes(context).add_to(app)
     ControlRoutes(context, tasks).add_to(app)
+    HeartbeatRoutes(context).add_to(app)
     add_metrics_routes(app, context)
     return app
 

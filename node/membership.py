@@ -1,22 +1,32 @@
-"""Keeps the cluster aware of this node: registration with a coordinator, and heartbeats on every broker.
+"""Keeps the cluster aware of this node: its registration, and heartbeats on brokers for coordinators that need those.
 
-The node registers when it starts, every 30 seconds after that, and whenever `Context.registration_due` is set. Each
-response gives it the coordinator's time, how much it may store, and the brokers on which to publish heartbeats.
+Each response to a registration gives the node the coordinator's time, how much it may store, and whether it has a
+problem. A coordinator then fetches the node's heartbeats itself (api/heartbeats.py). One of an older release instead
+names the brokers on which to publish them.
 
-The response also says whether the coordinator could reach the node. One that is told of a problem logs it, and
-registers more often until the problem is gone, since each registration has its address probed again.
+The node registers:
+- when it starts, when `Context.registration_due` is set, and when the state of its disk changes;
+- every few seconds while it has a problem, since each registration has its address probed again;
+- every few seconds while no coordinator fetches its heartbeats, which shows them that it runs;
+- otherwise every ten minutes, or every 30 seconds with a coordinator of an older release.
+
+One coordinator's response counts. The others are told too whenever they may have lost sight of the node.
 """
 
+import asyncio
 import logging
+import time
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 
 import aiomqtt
 
 from ..protocol.errors import BadRequest, Denied, PlanariaError
 from ..protocol.formats.envelope import pack
 from ..protocol.messages.node_api import Broker
-from ..protocol.messages.operator_api import REGISTER, Register
+from ..protocol.messages.operator_api import REGISTER, Register, RegisterResponse
 from ..protocol.transport import mqtt
 from ..protocol.transport.http_client import Coordinators
 from ..runtime.backoff import Backoff
@@ -29,36 +39,49 @@ log = logging.getLogger(__name__)
 
 _HEARTBEAT_SECONDS = 1
 _RECONNECT_SECONDS = 1
-_REGISTER_SECONDS = 30
+_LEAST_GAP_SECONDS = 0.1  # between two registrations
+_REGISTER_SECONDS = 600
+_REGISTER_WITH_OLDER_RELEASE_SECONDS = 30
 _REGISTER_WITH_PROBLEM_SECONDS = 10
 
 
 async def stay_registered(context: Context, url: str) -> None:
     """Run until a coordinator refuses this node. Shards are served whether or not a coordinator responds."""
-    settings = context.settings
-    coordinators = Coordinators(context.http, settings.coordinators, settings.node_token, timeout_seconds=0)
-    heartbeats = PeriodicTasks("presence", partial(_send_heartbeats, context), _RECONNECT_SECONDS)
-    disk_bytes = context.store.space.total_bytes
-    kernel = boot_id(settings.cluster)
-    backoff = Backoff(first_seconds=0.065, longest_seconds=2, factor=1.3)
-    registered = False  # whether the last attempt succeeded
-    last_error: str | None = None
-    problem: str | None = None  # in the last response
-    recheck = Backoff(first_seconds=1, longest_seconds=_REGISTER_WITH_PROBLEM_SECONDS)
+    membership = _Membership(context, url)
     try:
+        await membership.run()
+    finally:
+        await membership.close()
+
+
+class _Membership:
+    def __init__(self, context: Context, url: str) -> None:
+        settings = context.settings
+        self._context = context
+        self._url = url
+        self._disk_bytes = context.store.space.total_bytes
+        self._kernel = boot_id(settings.cluster)
+        self._coordinators = Coordinators(context.http, settings.coordinators, settings.node_token, timeout_seconds=0)
+        self._publishers = PeriodicTasks("presence", partial(_send_heartbeats, context), _RECONNECT_SECONDS)
+        self._brokers: tuple[Broker, ...] = ()  # in the last response that counted
+        self._brokers_of_others: dict[str, tuple[Broker, ...]] = {}  # by URL, in each other coordinator's last response
+        self._telling: dict[str, asyncio.Task[None]] = {}  # by URL, the latest registration with another coordinator
+        self._told_at_losses: int | None = None  # `Watchers.losses` when all the others were last told
+        self._unwatched = Backoff(first_seconds=1, longest_seconds=_REGISTER_WITH_PROBLEM_SECONDS)
+
+    async def run(self) -> None:
+        context = self._context
+        name = context.settings.name
+        backoff = Backoff(first_seconds=0.065, longest_seconds=_RECONNECT_SECONDS, factor=1.3)
+        registered = False  # whether the last attempt succeeded
+        last_error: str | None = None
+        problem: str | None = None  # in the last response
+        recheck = Backoff(first_seconds=1, longest_seconds=_REGISTER_WITH_PROBLEM_SECONDS)
         while True:
+            context.registration_due.clear()
+            request = self._request()
             try:
-                request = Register(
-                    settings.cluster,
-                    settings.name,
-                    url,
-                    disk_bytes,
-                    context.heartbeat(),
-                    boot_id=kernel,
-                    machine=settings.machine,
-                    domain=settings.domain,
-                )
-                response = await coordinators.call(REGISTER, request)
+                response = await self._coordinators.call(REGISTER, request)
             except (BadRequest, Denied):
                 raise
             except PlanariaError as error:
@@ -66,13 +89,14 @@ async def stay_registered(context: Context, url: str) -> None:
                     log.info("waiting for a coordinator", extra={"cause": str(error).splitlines()[0]})
                 registered = False
                 last_error = str(error)
+                self._unwatched.reset()
                 await pause(backoff.next_delay())
                 continue
             if not registered:
-                log.info("registered", extra={"node": settings.name, "url": url})
+                log.info("registered", extra={"node": name, "url": self._url})
                 notify(REGISTERED)
             if response.problem != problem or (problem and not registered):
-                _report_problem(settings.name, response.problem)
+                _report_problem(name, response.problem)
             registered = True
             last_error = None
             problem = response.problem
@@ -81,11 +105,69 @@ async def stay_registered(context: Context, url: str) -> None:
                 recheck.reset()
             context.set_clock(response.time)
             context.store.offered_bytes = response.offered_bytes
-            await heartbeats.set_keys(response.brokers)
-            context.registration_due.clear()
-            await pause(recheck.next_delay() if problem else _REGISTER_SECONDS, context.registration_due)
-    finally:
-        await heartbeats.set_keys(())
+            self._brokers = response.brokers
+            self._tell_others()
+            await self._update_publishers()
+            await self._wait_until_due(request, response, recheck.next_delay() if problem else _REGISTER_SECONDS)
+
+    async def close(self) -> None:
+        for task in self._telling.values():
+            task.cancel()
+        await asyncio.gather(*self._telling.values(), return_exceptions=True)
+        await self._publishers.set_keys(())
+
+    def _request(self) -> Register:
+        settings = self._context.settings
+        return Register(
+            settings.cluster,
+            settings.name,
+            self._url,
+            self._disk_bytes,
+            self._context.heartbeat(),
+            boot_id=self._kernel,
+            machine=settings.machine,
+            domain=settings.domain,
+        )
+
+    async def _wait_until_due(self, request: Register, response: RegisterResponse, longest_seconds: float) -> None:
+        context = self._context
+        await pause(_LEAST_GAP_SECONDS)
+        if response.unwatched_seconds is None:
+            await pause(min(longest_seconds, _REGISTER_WITH_OLDER_RELEASE_SECONDS), context.registration_due)
+            return
+        due_at = time.monotonic() + longest_seconds
+        while (left_seconds := due_at - time.monotonic()) > 0:
+            # A coordinator that dies before it has opened its stream leaves none to break.
+            check_seconds = min(self._unwatched.next_delay(), response.unwatched_seconds)
+            await pause(min(left_seconds, check_seconds), context.registration_due)
+            if not context.watchers.count:
+                return
+            self._unwatched.reset()
+            if context.registration_due.is_set() or context.health.problem != request.heartbeat.disk_problem:
+                return
+
+    def _tell_others(self) -> None:
+        """One that named brokers is asked each time, so that the publishing ends once it has been upgraded."""
+        watchers = self._context.watchers
+        urls: Iterable[str] = self._coordinators.other_urls
+        self._brokers_of_others = {url: self._brokers_of_others.get(url, ()) for url in urls}
+        if watchers.count and watchers.losses == self._told_at_losses:
+            urls = [url for url in urls if self._brokers_of_others[url]]
+        self._told_at_losses = watchers.losses
+        for url in urls:
+            if url not in self._telling or self._telling[url].done():
+                self._telling[url] = asyncio.create_task(self._tell(url))
+
+    async def _tell(self, url: str) -> None:
+        """Best effort, since every coordinator also probes the node by itself."""
+        context = self._context
+        with suppress(PlanariaError):
+            response = await context.http.call(url, context.settings.node_token, REGISTER, self._request())
+            self._brokers_of_others[url] = response.brokers
+            await self._update_publishers()
+
+    async def _update_publishers(self) -> None:
+        await self._publishers.set_keys(chain(self._brokers, *self._brokers_of_others.values()))
 
 
 def _report_problem(name: str, problem: str | None) -> None:

@@ -26,6 +26,10 @@ class Continuity:
         self._interrupted = False  # `interrupt` and `accept` set it, and `resume` clears it
         self._lock = threading.Lock()
 
+    @property
+    def is_interrupted(self) -> bool:
+        return self._interrupted
+
     def interrupt(self) -> None:
         """A transaction has failed, so the next connection may lead to another state of the database."""
         self._interrupted = True

@@ -38,6 +38,7 @@ import os
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn, TypeVar
 
@@ -46,10 +47,10 @@ from sqlalchemy import Connection, exc
 from ...protocol.errors import NewerFormat, PlanariaError, Unreachable
 from ...protocol.transport.batch import Batcher
 from ..model.registry import Registry
-from . import schema, stamps
+from . import pulse, schema, stamps
 from .continuity import Continuity
 from .engine import DatabaseFailed, begin, lock_sqlite, migrate, open_engine, parse_url, read_revision
-from .transaction import SchemaChanged, Snapshot, Transaction
+from .transaction import ClusterRow, SchemaChanged, Snapshot, Transaction
 
 log = logging.getLogger(__name__)
 
@@ -105,6 +106,8 @@ class Catalog:
         self.compare_with_nodes: Callable[[], Awaitable[None]] = _no_nodes  # HistoryCheck sets it
         self._compared_resumptions = 0  # the resumption after which that last ran; `_await_comparison` sets it
         self._comparing = asyncio.Lock()
+        self._pool_watch = pulse.PoolWatch()
+        self._refreshed_digest: str | None = None  # from just before the last refresh by `poll`
 
     def close(self) -> None:
         for pool in (self._writer, self._readers):
@@ -132,6 +135,23 @@ class Catalog:
     async def refresh(self) -> None:
         """Bring `registry` and `cluster_row` up to date with what other coordinators have written."""
         await self.read_batched(lambda _: None)
+
+    async def poll(self) -> ClusterRow:
+        """As `refresh`, for a follower, which asks all the time and may be on another site than the database."""
+        if not self.shared:
+            await self.refresh()
+            return self.cluster_row
+        refreshed_digest, self._refreshed_digest = self._refreshed_digest, None  # so a failure forces a refresh
+        beat, digest = await asyncio.get_running_loop().run_in_executor(self._readers, self._read_pulse)
+        if digest != refreshed_digest or self.continuity.is_interrupted:
+            await self.refresh()
+        self._refreshed_digest = digest
+        return replace(self.cluster_row, beat=beat)
+
+    def _read_pulse(self) -> pulse.Pulse:
+        self._pool_watch.close_spare_connections(self._engine)
+        with self._begin(writing=False, one_statement=True) as connection:
+            return pulse.read(connection)
 
     async def write(self, change: Callable[[Transaction], T]) -> T:
         """Make a change durable. It is refused while the catalog is halted."""
@@ -239,9 +259,11 @@ class Catalog:
             txn.cluster_row.leader = None
 
     @contextmanager
-    def _begin(self, *, writing: bool) -> Iterator[Connection]:
+    def _begin(self, *, writing: bool, one_statement: bool = False) -> Iterator[Connection]:
+        if not one_statement:
+            self._pool_watch.record_transaction()
         try:
-            with begin(self._engine, writing=writing) as connection:
+            with begin(self._engine, writing=writing, one_statement=one_statement) as connection:
                 yield connection
         except Unreachable as error:
             self._transaction_failed = True

@@ -115,7 +115,7 @@ def _open_postgresql(url: URL) -> Engine:
     arguments = {name: value for name, value in defaults.items() if name not in url.query}
     arguments["options"] = " ".join([_SESSION_OPTIONS, *url.normalized_query.get("options", ())])
     try:
-        return create_engine(url, connect_args=arguments, hide_parameters=True)
+        return create_engine(url, connect_args=arguments, hide_parameters=True, pool_use_lifo=True)
     except ImportError:
         raise BadRequest("A PostgreSQL catalog needs a driver. Install Planaria with its [postgres] extra.") from None
 
@@ -138,15 +138,22 @@ def _driver_message(error: exc.DBAPIError) -> str:
 
 
 @contextmanager
-def begin(engine: Engine, *, writing: bool) -> Iterator[Connection]:
-    """A transaction. One that only reads sees a single moment of the catalog."""
+def begin(engine: Engine, *, writing: bool, one_statement: bool = False) -> Iterator[Connection]:
+    """A transaction. One that only reads sees a single moment of the catalog.
+
+    With `one_statement`, that statement is the whole transaction, which takes one round trip in place of four.
+    """
     try:
-        with engine.connect() as connection, connection.begin():
-            if engine.dialect.name == "sqlite":
-                connection.exec_driver_sql("BEGIN IMMEDIATE" if writing else "BEGIN")
-            elif not writing:
-                connection.exec_driver_sql(_BEGIN_READING)
-            yield connection
+        with engine.connect() as connection:
+            if one_statement:
+                yield connection.execution_options(isolation_level="AUTOCOMMIT")
+                return
+            with connection.begin():
+                if engine.dialect.name == "sqlite":
+                    connection.exec_driver_sql("BEGIN IMMEDIATE" if writing else "BEGIN")
+                elif not writing:
+                    connection.exec_driver_sql(_BEGIN_READING)
+                yield connection
     except (exc.IntegrityError, exc.ProgrammingError):
         raise
     except exc.DataError as error:  # such as a NUL in text, which PostgreSQL cannot hold

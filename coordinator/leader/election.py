@@ -33,6 +33,7 @@ from ..planning.leader_lease import LeaderLease
 from .workers import LeaderWorkers
 
 _BEAT_SECONDS = 0.5
+_POLL_SECONDS = 1  # of a follower, which thereby also keeps its registry current
 _REGISTER_SECONDS = 60
 _RESIGN_SECONDS = 1
 
@@ -50,7 +51,7 @@ class LeaderElection:
     async def run(self) -> None:
         try:
             await run_all(
-                run_periodically("holding the leader's lease", self.tick, _BEAT_SECONDS),
+                run_periodically("holding the leader's lease", self._tick_and_rest, _BEAT_SECONDS),
                 run_periodically("registering this coordinator", self._register, _REGISTER_SECONDS),
             )
         finally:
@@ -58,6 +59,11 @@ class LeaderElection:
             if self._lease.last_own_term is not None and self._catalog.shared:
                 with suppress(Unreachable, TimeoutError):  # the lease then expires by itself
                     await asyncio.wait_for(self._catalog.write_while_halted(self._resign), _RESIGN_SECONDS)
+
+    async def _tick_and_rest(self) -> None:
+        await self.tick()
+        if self._catalog.term is None:
+            await asyncio.sleep(_POLL_SECONDS - _BEAT_SECONDS)
 
     async def tick(self) -> None:
         if self._catalog.term is None:
@@ -90,7 +96,7 @@ class LeaderElection:
 
     async def _contend(self) -> None:
         own_url = self._context.url
-        row = await self._catalog.read_batched(lambda snapshot: snapshot.cluster_row)
+        row = await self._catalog.poll()
         now = time.monotonic()
         self._lease.observe(row.term, row.beat, now)
         if self._catalog.shared and not self._lease.may_take_over(row.leader, own_url, row.term, now):

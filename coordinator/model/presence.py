@@ -9,8 +9,11 @@ A node starts as down. One that is up has a problem while its disk takes no writ
 
 Invariants:
 - Only an answered probe marks a node up. A heartbeat shows that its process runs, and not that it can be reached.
-- Missing heartbeats, a Last Will and a reported failure only bring a probe forward, so a broker outage marks no node
-  down.
+- Missing heartbeats, a broken stream, a Last Will and a reported failure only bring a probe forward, so a broker outage
+  marks no node down.
+- A node that streams its heartbeats sends fewer of them, and is given no longer for that: its silence counts from two
+  seconds after the last one, as any node's does.
+- A check of the port alone stands in for a probe only while the node is up, streams, and nothing suggests a fault.
 - A conclusive failure, such as a refused connection, counts at once. Silence counts only when several probes in a row
   have had no answer for `silence_seconds`, or for longer if the node has been slow lately.
 - No result overrides that of a probe that began later.
@@ -21,7 +24,7 @@ import math
 from dataclasses import dataclass
 
 from ...protocol.ids import NodeId
-from ...protocol.messages.node_api import DiskProblem, Heartbeat
+from ...protocol.messages.node_api import HEARTBEAT_STREAM, DiskProblem, Heartbeat
 from ...protocol.messages.operator_api import NodeState
 from . import problems
 from .grace import Condition, GracePeriod
@@ -32,6 +35,9 @@ MOST_PATIENCE = 8  # times `silence_seconds`, which is the longest that a slow n
 
 _LONGEST_STEP_SECONDS = 1.5  # of a longer gap between two calls, the rest was not watched
 _PROBE_EVERY = 2 / 3  # times `silence_seconds`, while nothing suggests a fault
+_STREAM_EVERY = 1 / 4  # times `silence_seconds`, between the heartbeats of a stream while nothing changes
+_LONGEST_INTERVAL_SECONDS = 4.0
+_LATE_SECONDS = 1.0  # a streamed heartbeat may be so late before a probe is due
 _PROBES_BEFORE_DOWN = 3
 _PATIENCE_PER_DELAY = 4  # silence must last this many times the longest recent delay
 _DELAY_HALF_LIFE = 4  # times `silence_seconds`
@@ -51,6 +57,7 @@ class Liveness:
 
     heartbeat: Heartbeat | None = None  # the latest, by whatever way it came
     heard_at: float = -math.inf
+    streams: bool = False  # a stream of its heartbeats is open
     source_host: str | None = None  # from which it last registered here
     disk: DiskProblem | None = None
     disk_reported_at: float = -math.inf
@@ -62,11 +69,17 @@ class Liveness:
 
     probes: int = 0  # how many have begun, which is also the number of the latest
     probed_at: float = -math.inf  # when the latest began
+    asked_at: float = -math.inf  # when the latest began that was more than a check of the port
+    is_suspect: bool = False  # something has asked for a probe since then
     settled_probe: int = 0  # results of this probe and of earlier ones are out of date
     unanswered_since: float | None = None  # when the first probe after `settled_probe` began
     last_error: ProbeFailure = NO_ANSWER  # among those probes
 
     delay_seconds: float = 0.0  # the longest recent wait for an answer or a heartbeat; it decays between probes
+
+    @property
+    def can_stream(self) -> bool:
+        return self.heartbeat is not None and HEARTBEAT_STREAM in self.heartbeat.features
 
     @property
     def condition(self) -> Condition:
@@ -78,6 +91,9 @@ class Liveness:
 class Presence:
     def __init__(self, grace_seconds: float, wait_seconds: float, silence_seconds: float) -> None:
         self.changes = 0  # how often any node's condition has changed; others compare it to notice a change
+        self.interval_seconds = min(_STREAM_EVERY * silence_seconds, _LONGEST_INTERVAL_SECONDS)  # that streams keep
+        # A stream that has been silent for so long is given up. By then, a node that has fallen silent is down.
+        self.stream_timeout_seconds = silence_seconds + QUIET_SECONDS + self.interval_seconds
         self._grace_seconds = grace_seconds
         self._wait_seconds = wait_seconds
         self._silence_seconds = silence_seconds
@@ -120,7 +136,13 @@ class Presence:
         if liveness.probe_at <= self._watched:
             return True
         settled = liveness.answered_boot is not None and liveness.unanswered_since is None
-        return settled and self._watched - max(liveness.heard_at, liveness.probed_at) >= QUIET_SECONDS
+        return settled and self._watched - max(liveness.heard_at, liveness.asked_at) >= self._quiet_seconds(liveness)
+
+    def port_check_suffices(self, identity: NodeId, now: float) -> bool:
+        """Whether the probe that is due need only show that a new connection opens."""
+        liveness = self.of(identity, now)
+        is_heard = liveness.streams and self._watched - liveness.heard_at < self._quiet_seconds(liveness)
+        return liveness.up and is_heard and liveness.unanswered_since is None and not liveness.is_suspect
 
     def awaits_probe(self, identity: NodeId, probe: int, now: float) -> bool:
         """Whether the node counts as up only because this probe, and all since, may still be answered."""
@@ -151,7 +173,7 @@ class Presence:
         same_process = liveness.heartbeat is not None and liveness.heartbeat.boot == heartbeat.boot
         if liveness.up and same_process:
             gap_seconds = min(self._watched - liveness.heard_at, now - liveness.since)  # an absence is not slowness
-            self._record_delay(liveness, gap_seconds - QUIET_SECONDS)
+            self._record_delay(liveness, gap_seconds - self._quiet_seconds(liveness))
         if not same_process:
             liveness.disk_reported_at = -math.inf
             self._bring_forward(liveness, _WILL_GAP_SECONDS)
@@ -189,8 +211,11 @@ class Presence:
         self._judge(liveness, before, now)
         self.record_heartbeat(heartbeat, now)
 
+    def record_stream(self, identity: NodeId, now: float, *, is_open: bool) -> None:
+        self.of(identity, now).streams = is_open
+
     def record_last_will(self, identity: NodeId, now: float) -> None:
-        """A broker has lost its connection to the node."""
+        """A broker has lost its connection to the node, or the stream of its heartbeats has broken."""
         liveness = self.of(identity, now)
         liveness.running_until = -math.inf
         self._bring_forward(liveness, _WILL_GAP_SECONDS)
@@ -198,18 +223,22 @@ class Presence:
     def request_probe(self, identity: NodeId, now: float) -> None:
         """However many ask, it adds no probe to one that is under way, and at most one a second."""
         liveness = self.of(identity, now)
-        if liveness.unanswered_since is None:
+        if liveness.unanswered_since is None or liveness.unanswered_since > liveness.asked_at:
             self._bring_forward(liveness, _REPORT_GAP_SECONDS)
 
-    def begin_probe(self, identity: NodeId, now: float) -> int:
+    def begin_probe(self, identity: NodeId, now: float, *, port_only: bool = False) -> int:
         """Returns the probe's number, which goes with its result."""
         liveness = self.of(identity, now)
         liveness.probes += 1
         liveness.probed_at = self._watched
+        if not port_only:
+            liveness.asked_at = self._watched
+            liveness.is_suspect = False
         if liveness.unanswered_since is None:
             liveness.unanswered_since = self._watched
         if liveness.up:
-            liveness.probe_at = self._watched + self._patience_seconds(liveness) / (_PROBES_BEFORE_DOWN + 1)
+            verdict_seconds = self._patience_seconds(liveness) - self._head_start_seconds(liveness)
+            liveness.probe_at = self._watched + verdict_seconds / (_PROBES_BEFORE_DOWN + 1)
         else:  # the longer it has been away, the less often
             pause_seconds = max(QUIET_SECONDS, (now - liveness.since) / 4)
             liveness.probe_at = self._watched + min(pause_seconds, _PROBE_EVERY * self._silence_seconds)
@@ -231,6 +260,18 @@ class Presence:
         liveness.probe_at = self._watched + _PROBE_EVERY * self._silence_seconds
         self._settle(liveness, probe)
         self._judge(liveness, before, now)
+
+    def record_open_port(self, identity: NodeId, probe: int, now: float, *, took_seconds: float = 0) -> None:
+        """It marks no node up, and makes up for no other probe: a process that hangs still accepts connections."""
+        liveness = self.of(identity, now)
+        if not liveness.up or probe <= liveness.settled_probe:
+            return
+        self._record_delay(liveness, min(took_seconds, now - liveness.since))
+        if probe < liveness.probes:
+            return
+        self._settle(liveness, probe)
+        if not liveness.is_suspect:
+            liveness.probe_at = self._watched + _PROBE_EVERY * self._silence_seconds
 
     def record_failure(self, identity: NodeId, probe: int, failure: ProbeFailure, now: float) -> None:
         liveness = self.of(identity, now)
@@ -258,6 +299,15 @@ class Presence:
 
     def _bring_forward(self, liveness: Liveness, gap_seconds: float) -> None:
         liveness.probe_at = min(liveness.probe_at, liveness.probed_at + gap_seconds)
+        liveness.is_suspect = True
+
+    def _quiet_seconds(self, liveness: Liveness) -> float:
+        """The time without a heartbeat after which a probe is due."""
+        return max(QUIET_SECONDS, self.interval_seconds + _LATE_SECONDS) if liveness.streams else QUIET_SECONDS
+
+    def _head_start_seconds(self, liveness: Liveness) -> float:
+        """How much later a node that falls silent is first probed than one that publishes every second."""
+        return self._quiet_seconds(liveness) - QUIET_SECONDS
 
     def _record_delay(self, liveness: Liveness, seconds: float) -> None:
         longest_seconds = MOST_PATIENCE * self._silence_seconds / _PATIENCE_PER_DELAY
@@ -269,7 +319,10 @@ class Presence:
     def _has_been_silent(self, liveness: Liveness) -> bool:
         if liveness.unanswered_since is None or liveness.probes - liveness.settled_probe < _PROBES_BEFORE_DOWN:
             return False
-        return self._watched - liveness.unanswered_since >= self._patience_seconds(liveness)
+        quiet_since = max(
+            liveness.heard_at + QUIET_SECONDS, liveness.unanswered_since - self._head_start_seconds(liveness)
+        )
+        return self._watched - min(liveness.unanswered_since, quiet_since) >= self._patience_seconds(liveness)
 
     def _settle(self, liveness: Liveness, probe: int) -> None:
         liveness.settled_probe = probe
@@ -280,7 +333,9 @@ class Presence:
         before = liveness.condition
         if not liveness.failure:
             liveness.failing_since = self._watched
-            if not failure.conclusive and self._watched - liveness.heard_at < QUIET_SECONDS:
+            # A node whose stream has broken registers instead, at every other interval.
+            recent_seconds = max(QUIET_SECONDS, 3 * self.interval_seconds if liveness.can_stream else 0)
+            if not failure.conclusive and self._watched - liveness.heard_at < recent_seconds:
                 liveness.running_until = self._watched + self._silence_seconds
         liveness.failure = failure
         liveness.answered_boot = None

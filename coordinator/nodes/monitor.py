@@ -1,12 +1,15 @@
 """The failure detector: marks nodes up or down from their heartbeats, probes and registrations.
 
-`model/presence.py` has the states and the rules; this module does the I/O. `prober.py` makes each probe, and
-`history.py` compares what each node has seen with the catalog.
+`model/presence.py` has the states and the rules; this module does the I/O. `prober.py` makes each probe,
+`watcher.py` receives a node's heartbeats, and `history.py` compares what each node has seen with the catalog. A node of
+an older release publishes its heartbeats on brokers instead.
 
 Invariants:
 - Every coordinator probes for itself, leader or not, and acts only on what it has observed.
 - A node has at most four probes under way. The oldest is never cancelled for a newer one, so even a very slow link gets
   its answer through.
+- A node is watched only while its address answers. When the watching ends, the node registers again, and so it learns
+  of its problem, or the catalog of its existence.
 - A node's history is compared before it is marked up. If the catalog was halted then, it is compared before the outbox
   sends it anything.
 - One name belongs to one running node. A second data directory is refused while the first one responds.
@@ -20,11 +23,12 @@ import time
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 
 from ...protocol.errors import Conflict, PlanariaError, Unavailable
 from ...protocol.formats.envelope import unpack
 from ...protocol.ids import NodeId, NodeName
-from ...protocol.messages.node_api import PROBE, Broker, Heartbeat
+from ...protocol.messages.node_api import HEARTBEAT_STREAM, PROBE, Broker, Heartbeat
 from ...protocol.messages.operator_api import Register, RegisterResponse
 from ...protocol.messages.route import Empty
 from ...protocol.transport import mqtt
@@ -40,11 +44,12 @@ from .announcer import Announcer
 from .history import HistoryCheck
 from .node_record import update_record
 from .prober import ProbeFailed, Prober
+from .watcher import Watcher
 
 _TICK_SECONDS = 0.25
 _REFRESH_SECONDS = 1
 _RECONNECT_SECONDS = 1
-_KEEPALIVE_SECONDS = 10
+_KEEPALIVE_SECONDS = 20
 _LOOK_SECONDS = 60
 _PROBES_AT_ONCE = 4  # of one node
 _REGISTRATION_PROBE_SECONDS = 5  # well within the timeout of REGISTER
@@ -63,7 +68,8 @@ class NodeMonitor:
         self._probers: dict[NodeId, Prober] = {}  # each for the node's address as of its latest probe
         self._probes: dict[NodeId, dict[int, asyncio.Task[None]]] = defaultdict(dict)  # by number; each removes itself
         self._probes_of_all: dict[NodeId, int] = {}  # the numbers of those that the last `probe_all` began
-        self._retired: list[Prober] = []  # for the next tick to close
+        self._watchers: dict[NodeId, Watcher] = {}  # each for the process that answers at the node's address
+        self._retired: list[Prober | Watcher] = []  # for the next tick to close
         self._probe_due = asyncio.Event()
         self._recalled_boots: dict[NodeId, str] = {}  # by node, the last process that registered here or was asked to
         self._registering: dict[NodeName, asyncio.Lock] = defaultdict(asyncio.Lock)
@@ -77,20 +83,26 @@ class NodeMonitor:
         try:
             await run_all(
                 run_periodically("probing", self._tick, _TICK_SECONDS, self._probe_due),
-                run_periodically("reading the catalog", self._catalog.refresh, _REFRESH_SECONDS),
+                run_periodically("reading the catalog", self._refresh_as_leader, _REFRESH_SECONDS),
                 run_periodically("following the brokers", self._update_listeners, _REFRESH_SECONDS),
                 *map(self._look_for, brokers.optional(self._context.settings)),
             )
         finally:
             await self._listeners.set_keys(())
 
+    async def _refresh_as_leader(self) -> None:
+        """A follower's election polls the catalog."""
+        if self._catalog.term is not None:
+            await self._catalog.refresh()
+
     async def close(self) -> None:
         probes = [probe for of_node in self._probes.values() for probe in of_node.values()]
         for probe in probes:
             probe.cancel()
         await asyncio.gather(*probes, return_exceptions=True)
-        for prober in (*self._probers.values(), *self._retired):
-            await prober.close()
+        await asyncio.gather(
+            *(each.close() for each in (*self._probers.values(), *self._watchers.values(), *self._retired))
+        )
 
     # Registration
 
@@ -106,11 +118,12 @@ class NodeMonitor:
                 await self._probe_at_registration(request)
         self._announcer.announce(identity)
         problem = self._presence.problem(identity, request.url, time.monotonic())
+        can_stream = HEARTBEAT_STREAM in request.heartbeat.features
+        named = brokers.for_presence(self._context.settings, self._context.placer(), request.name, self.found_brokers)
         return RegisterResponse(
             time=time.time(),
-            brokers=brokers.for_presence(
-                self._context.settings, self._context.placer(), request.name, self.found_brokers
-            ),
+            brokers=() if can_stream else named,
+            unwatched_seconds=2 * self._presence.interval_seconds if can_stream else None,
             offered_bytes=self._catalog.registry.offered_bytes(request.name),
             problem=problem.text if problem else None,
         )
@@ -148,7 +161,12 @@ class NodeMonitor:
         """A probe that takes longer goes on, and marks the node up if it is answered after all."""
         identity = request.heartbeat.identity
         number, probe = self._start_probe(identity, request.url)
-        await asyncio.wait([probe], timeout=_REGISTRATION_PROBE_SECONDS)
+        # Registrations are all that is heard of a node whose address is known to fail, so they are not held up.
+        liveness = self._presence.of(identity, time.monotonic())
+        is_retry = liveness.failure is not None and liveness.can_stream
+        await asyncio.wait(
+            [probe], timeout=self._presence.interval_seconds / 2 if is_retry else _REGISTRATION_PROBE_SECONDS
+        )
         now = time.monotonic()
         liveness = self._presence.of(identity, now)
         if liveness.failure is GRANT_EXPIRED:  # the node is there, and learns the time from this very registration
@@ -203,9 +221,7 @@ class NodeMonitor:
             heartbeat = unpack(payload, Heartbeat)
             await self.record_heartbeat(heartbeat)
         except PlanariaError:  # a Last Will, which is empty, or noise; either way the node itself is asked
-            if self._catalog.registry.belongs(sender):
-                self._presence.record_last_will(sender, time.monotonic())
-                self._probe_due.set()
+            self._record_last_will(sender)
             return None
         identity = heartbeat.identity
         if identity not in self._catalog.registry.nodes:
@@ -215,6 +231,11 @@ class NodeMonitor:
             self._recalled_boots[identity] = heartbeat.boot
             return identity
         return None
+
+    def _record_last_will(self, identity: NodeId) -> None:
+        if self._catalog.registry.belongs(identity):
+            self._presence.record_last_will(identity, time.monotonic())
+            self._probe_due.set()
 
     # Probes
 
@@ -243,20 +264,39 @@ class NodeMonitor:
         registry = self._catalog.registry
         for node in registry.nodes_by_name.values():
             prober = self._probers.get(node.identity)
-            if not prober or prober.url != node.url or self._presence.probe_is_due(node.identity, now):
+            if not prober or prober.url != node.url:
                 self._start_probe(node.identity, node.url)
+            elif self._presence.probe_is_due(node.identity, now):
+                self._start_probe(
+                    node.identity, node.url, port_only=self._presence.port_check_suffices(node.identity, now)
+                )
+            self._update_watcher(node.identity, node.url, now)
             self._announcer.announce(node.identity)
         for identity in [identity for identity in self._probers if not registry.belongs(identity)]:
             self._retire_prober(identity)
         while self._retired:
             await self._retired.pop().close()
 
+    def _update_watcher(self, identity: NodeId, url: str, now: float) -> None:
+        liveness = self._presence.of(identity, now)
+        boot = liveness.answered_boot if liveness.can_stream else None
+        watcher = self._watchers.get(identity)
+        if watcher and (watcher.url, watcher.boot) != (url, boot):
+            self._retired.append(self._watchers.pop(identity))
+        elif boot and not watcher:
+            on_break = partial(self._record_last_will, identity)
+            self._watchers[identity] = Watcher(
+                self._context, identity, url, boot, on_heartbeat=self.record_heartbeat, on_break=on_break
+            )
+
     def _retire_prober(self, identity: NodeId) -> None:
+        if identity in self._watchers:
+            self._retired.append(self._watchers.pop(identity))
         self._retired.append(self._probers.pop(identity))
         for probe in self._probes.pop(identity, {}).values():
             probe.cancel()
 
-    def _start_probe(self, identity: NodeId, url: str) -> tuple[int, asyncio.Task[None]]:
+    def _start_probe(self, identity: NodeId, url: str, *, port_only: bool = False) -> tuple[int, asyncio.Task[None]]:
         if identity in self._probers and self._probers[identity].url != url:
             self._retire_prober(identity)
         if identity not in self._probers:
@@ -268,10 +308,24 @@ class NodeMonitor:
             under_way.pop(number).cancel()
         if len(under_way) >= _PROBES_AT_ONCE:
             under_way.pop(sorted(under_way)[1]).cancel()
-        number = self._presence.begin_probe(identity, now)
-        under_way[number] = asyncio.create_task(self._probe(identity, self._probers[identity], number))
+        number = self._presence.begin_probe(identity, now, port_only=port_only)
+        probe = self._check_port if port_only else self._probe
+        under_way[number] = asyncio.create_task(probe(identity, self._probers[identity], number))
         under_way[number].add_done_callback(lambda _: under_way.pop(number, None))
         return number, under_way[number]
+
+    async def _check_port(self, identity: NodeId, prober: Prober, number: int) -> None:
+        """It has no timeout, since the next probe's result cancels it, or else TCP gives up."""
+        began_at = time.monotonic()
+        watcher = self._watchers.get(identity)
+        try:
+            await prober.check_port(watcher.peer_address if watcher else None)
+        except ProbeFailed as error:
+            self._presence.record_failure(identity, number, error.failure, time.monotonic())
+            self._announcer.announce(identity)
+        else:
+            now = time.monotonic()
+            self._presence.record_open_port(identity, number, now, took_seconds=now - began_at)
 
     async def _probe(self, identity: NodeId, prober: Prober, number: int) -> None:
         began_at = time.monotonic()

@@ -37,6 +37,7 @@ log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.25
 _RECHECK_SECONDS = 5  # even if nothing seems to have changed
+_FOLLOWER_RECHECK_SECONDS = 60  # the leader delivers too, and is usually nearer to the database
 _FLUSH_SECONDS = 3
 _ERROR_CHARACTERS = 300
 
@@ -104,7 +105,8 @@ class OutboxSender:
             self._schedule.confirmed_stamp = 0
             return
         now = time.monotonic()
-        revision = Revision.at(cluster_row.stamp, self._context.presence, now, _RECHECK_SECONDS)
+        recheck_seconds = _FOLLOWER_RECHECK_SECONDS if self._catalog.term is None else _RECHECK_SECONDS
+        revision = Revision.at(cluster_row.stamp, self._context.presence, now, recheck_seconds)
         if revision == self._idle_at:
             return
         with_notices, confirmed_stamp = await self._catalog.read(outbox.backlog)

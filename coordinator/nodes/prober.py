@@ -4,6 +4,8 @@ A TLS handshake for each probe would be most of an idle cluster's traffic, so th
 kept. But such a connection outlives a firewall's new rule, a NAT's mapping and the certificate. So each probe also
 opens and closes a bare TCP connection, and the kept one is replaced every ten minutes, or when its certificate expires.
 
+While the node streams its heartbeats, those show that it answers, and a routine probe is the bare connection alone.
+
 Only a new connection's error is reported. Several probes of one node may run at once.
 """
 
@@ -27,12 +29,13 @@ from ...protocol.messages.node_api import PROBE, DiskProblem, Heartbeat
 from ...protocol.messages.route import CallResult, Empty, WireError
 from ...protocol.security.tls import client_context
 from ...protocol.transport.http_client import bearer
+from ...protocol.transport.port_check import connect_once
 from ...runtime.daemon import run_all
 from ..context import Context
 from ..model.problems import GRANT_EXPIRED, NO_ANSWER, ProbeFailure
 from .host_lookup import HostLookup
 
-_KEEP_SECONDS = 600
+KEEP_SECONDS = 600
 _IDLE_SECONDS = 60  # below a node's own limit for an idle connection
 _RESPONSE_BYTES = 64 * 1024
 _RECHECK_HEALTH_SECONDS = 1.5  # a node reuses the result of its check for a second
@@ -66,8 +69,8 @@ class _Response(aiohttp.ClientResponse):
         return await super().start(connection)
 
 
-class _Session:
-    """One connection to the node. A probe that uses it has it to itself."""
+class NodeSession:
+    """One connection to the node. A probe or a stream that uses it has it to itself."""
 
     def __init__(self, ca_file: str | None, lookup: HostLookup) -> None:
         tls = client_context(ca_file) if ca_file else True
@@ -83,8 +86,13 @@ class _Session:
         self.peer_address: str | None = None  # the IP address that last responded
         self._opened_at = time.monotonic()
 
+    def note_peer(self, response: aiohttp.ClientResponse) -> None:
+        if isinstance(response, _Response):
+            self.certificate_expires = response.certificate_expires
+            self.peer_address = response.peer_address
+
     def is_current(self) -> bool:
-        return time.monotonic() - self._opened_at < _KEEP_SECONDS and time.time() < self.certificate_expires
+        return time.monotonic() - self._opened_at < KEEP_SECONDS and time.time() < self.certificate_expires
 
 
 class Prober:
@@ -93,7 +101,7 @@ class Prober:
         self._context = context
         self._identity = identity
         self._lookup = HostLookup()
-        self._kept: _Session | None = None  # that of the last answer, unless a probe has taken it
+        self._kept: NodeSession | None = None  # that of the last answer, unless a probe has taken it
 
     async def probe(self) -> Answer:
         """Raises ProbeFailed. It sets no timeout."""
@@ -103,14 +111,21 @@ class Prober:
                 return await self._probe_on(session, also_connect=True)
         elif session:
             await session.http.close()
-        return await self._probe_on(_Session(self._context.settings.ca_file, self._lookup), also_connect=False)
+        return await self._probe_on(NodeSession(self._context.settings.ca_file, self._lookup), also_connect=False)
+
+    async def check_port(self, streaming_address: str | None) -> None:
+        """Whether a new connection reaches the IP address from which the heartbeats come. Raises ProbeFailed."""
+        try:
+            await self._connect(streaming_address)
+        except (OSError, ValueError) as error:
+            raise ProbeFailed(_failure_of(error)) from None
 
     async def close(self) -> None:
         session, self._kept = self._kept, None
         if session:
             await session.http.close()
 
-    async def _probe_on(self, session: _Session, *, also_connect: bool) -> Answer:
+    async def _probe_on(self, session: NodeSession, *, also_connect: bool) -> Answer:
         asking = asyncio.ensure_future(self._ask(session))
         try:
             await run_all(asking, *([self._connect(session.peer_address)] if also_connect else []))
@@ -132,16 +147,13 @@ class Prober:
             if kept_address is None or kept_address not in addresses:
                 raise ProbeFailed(NO_ANSWER)  # a new connection shows what is there now
             host = kept_address
-        _, writer = await asyncio.open_connection(host, port)
-        writer.close()
+        await connect_once(host, port)
 
-    async def _ask(self, session: _Session) -> Answer:
+    async def _ask(self, session: NodeSession) -> Answer:
         headers = bearer(self._context.node_client.grant("manage", self._identity))
         url = self.url + PROBE.path
         async with session.http.post(url, data=_REQUEST, headers=headers, allow_redirects=False) as response:
-            if isinstance(response, _Response):
-                session.certificate_expires = response.certificate_expires
-                session.peer_address = response.peer_address
+            session.note_peer(response)
             heartbeat = _heartbeat_in(response.status, await _read_bounded(response))
         if heartbeat.identity != self._identity:
             raise ProbeFailed(ProbeFailure("other node"))
@@ -150,7 +162,7 @@ class Prober:
         await asyncio.sleep(_RECHECK_HEALTH_SECONDS)  # a disk that is only busy may fail one check
         return Answer(heartbeat, None if await self._is_healthy(session) else _FAILS_HEALTH_CHECK)
 
-    async def _is_healthy(self, session: _Session) -> bool:
+    async def _is_healthy(self, session: NodeSession) -> bool:
         async with session.http.get(f"{self.url}/health", allow_redirects=False) as response:
             return await _read_bounded(response) != b"unhealthy\n"
 

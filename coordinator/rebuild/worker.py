@@ -18,7 +18,7 @@ from .errors import SourceFailed
 from .phases import RebuildPass
 from .progress import RebuildProgress, load_progress, save_progress
 
-_STARTUP_SECONDS = 2.5  # within which every node has sent a heartbeat, and one that the catalog lacks has registered
+_STARTUP_SECONDS = 2.5  # within which every node has answered a probe, or has registered if the catalog lacks it
 _POLL_SECONDS = 0.05
 _RETRY_NODE_SECONDS = 60
 _MAX_FAILURES_PER_NODE = 3

@@ -11,8 +11,10 @@ from ..ids import CheckedNodeId, Id, NodeName
 from .route import PREFIX, Empty, Route, WireError
 
 SHARDS_PATH = f"{PREFIX}/shards"  # PUT uploads one; GET /NAME reads its frames, with a Range
+HEARTBEATS_PATH = f"{PREFIX}/heartbeats"  # GET streams them; its query is a HeartbeatsQuery
 
 EMBEDDED_BROKER = "broker"  # the feature of a node that serves START_BROKER and CHECK_PORT
+HEARTBEAT_STREAM = "heartbeats"  # that of one that serves HEARTBEATS_PATH
 RELAY = "relay"  # that of a node that runs a RelayTask, serves REROUTE_TASK, and heeds the `start` of a broadcast
 
 
@@ -33,7 +35,7 @@ class DiskProblem(Struct, frozen=True):
 
 
 class Heartbeat(Struct, frozen=True):
-    """Published every second, and also the response to a probe or a delivery."""
+    """Streamed to coordinators or published on brokers, and also the response to a probe or a delivery."""
 
     identity: CheckedNodeId
     boot: Id  # new at each start of the daemon
@@ -47,6 +49,11 @@ class Heartbeat(Struct, frozen=True):
     file_losses: int = 0  # how often since its start it has found that shard files have vanished
     features: tuple[str, ...] = ()  # what it can do that the first release cannot
     broker_url: str | None = None  # of the embedded broker that it starts on request; None if it offers none
+
+
+class HeartbeatsQuery(Struct, frozen=True):
+    interval_seconds: Annotated[float, Meta(ge=0.1, le=3600)]  # the longest time between two messages
+    seconds: Annotated[float, Meta(ge=0, le=86_400)]  # after which the node ends the stream
 
 
 class Target(Struct, frozen=True):

@@ -32,6 +32,8 @@ class RegisterResponse(Struct, frozen=True):
     brokers: tuple[Broker, ...]  # on which the node is to publish its heartbeats
     offered_bytes: int | None  # the most that the topology lets the node store; None if it sets no limit
     problem: str | None = None  # what this coordinator finds wrong with the node, as `status` words it
+    # If set, coordinators fetch the node's heartbeats themselves. While none does, it is to register this often.
+    unwatched_seconds: float | None = None
 
 
 class NodeStatus(Struct, frozen=True):

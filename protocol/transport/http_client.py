@@ -191,6 +191,11 @@ class Coordinators:
         [result] = await self.call_many(route, [request])
         return unwrap(result)
 
+    @property
+    def other_urls(self) -> list[str]:
+        """All but that of the coordinator that served last."""
+        return [url for url in self._urls if url != self._current]
+
     async def call_once(self, route: Route[Request, Response], request: Request) -> Response:
         """One attempt, at the coordinator that served last. Its failure causes no failover."""
         return await self._http.call(self._current, self._token, route, request)

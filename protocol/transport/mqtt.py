@@ -27,6 +27,7 @@ from ..ids import NodeId, new_id
 from ..messages.node_api import Broker
 from ..security.tls import client_context
 from ..security.tokens import secret_of
+from .port_check import RESET_ON_CLOSE
 from .silence import Traffic
 
 PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -38,7 +39,6 @@ _TIMEOUT_SECONDS = 10  # for each step of connecting, and for the broker's respo
 _DISCONNECT_SECONDS = 2
 _LONGEST_PING_SECONDS = 30  # also keeps the connection at a broker that shortens the keep-alive without a word
 _TCP_INFO = struct.Struct("120xQQ")  # Linux's, as far as tcpi_bytes_acked and tcpi_bytes_received
-_RESET_ON_CLOSE = struct.pack("ii", 1, 0)  # for SO_LINGER
 
 # By URL, the longest keep-alive that is worth asking of a broker that has refused one.
 _keepalive_limits: TTLCache[str, int] = TTLCache(maxsize=1024, ttl=3600)
@@ -113,7 +113,7 @@ class Client(aiomqtt.Client):
         """Close at once, and discard what is unsent, which would otherwise still cross the link after an outage."""
         if isinstance(sock := self._client.socket(), socket.socket):
             with suppress(OSError):
-                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET_ON_CLOSE)
         self._close_socket()
         if not self._disconnected.done():
             self._disconnected.set_result(None)

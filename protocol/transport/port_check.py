@@ -1,11 +1,16 @@
 """Tells a blocked port from a link that is slow or down, by comparing it with an open port of the same host."""
 
 import asyncio
+import socket
+import struct
 import time
+from contextlib import suppress
 from urllib.parse import urlsplit
 
 from ..errors import describe
 from ..messages.node_api import PortVerdict
+
+RESET_ON_CLOSE = struct.pack("ii", 1, 0)  # for SO_LINGER
 
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 _LONGEST_SECONDS = 8
@@ -15,8 +20,11 @@ _WAIT_PER_DELAY = 3  # an attempt waits this many times as long as the open port
 
 
 async def connect_once(host: str, port: int) -> None:
+    """The connection ends with a reset, which takes one packet where a close takes three."""
     _, writer = await asyncio.open_connection(host, port)
-    writer.close()
+    with suppress(OSError):
+        writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET_ON_CLOSE)
+    writer.transport.abort()
 
 
 async def check_port(url: str, open_url: str) -> PortVerdict:

@@ -92,9 +92,11 @@ def bad_sectors():
 
 
 def heartbeats_of_first_release():
-    """The node says nothing of its disk or its release."""
+    """The node says nothing of its disk, its release or its features, and so publishes its heartbeats on brokers."""
     heartbeat = NodeContext.heartbeat
-    NodeContext.heartbeat = lambda context: structs.replace(heartbeat(context), disk_problem=None, version=None)
+    NodeContext.heartbeat = lambda context: structs.replace(
+        heartbeat(context), disk_problem=None, version=None, features=(), broker_url=None
+    )
 
 
 def notices_fail_while(path):

@@ -325,3 +325,19 @@ def test_a_database_that_turns_read_only_still_serves_reads(server):
         finally:
             server.sql("ALTER SYSTEM RESET default_transaction_read_only", "SELECT pg_reload_conf()")
             until(lambda: server.sql("SHOW default_transaction_read_only") == "off")
+
+
+def test_a_poll_sees_every_change_of_the_cluster_row(fixture, url):
+    follower = Catalog(url, CLUSTER) if fixture.catalog.shared else fixture.catalog
+    try:
+        changes = [{}, {}, {"beat": 77}, {"term": 9}, {"leader": "http://other"}, {"halted": "why"}, {"halted": None}]
+        for change in changes:
+            fixture.run(
+                fixture.catalog.write_while_halted(lambda txn, change=change: vars(txn.cluster_row).update(change))
+            )
+            assert fixture.run(follower.poll()) == fixture.catalog.cluster_row
+        fixture.write(lambda txn: put(txn, "key"))
+        assert fixture.run(follower.poll()) == follower.cluster_row == fixture.catalog.cluster_row
+    finally:
+        if follower is not fixture.catalog:
+            follower.close()

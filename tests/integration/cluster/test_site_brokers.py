@@ -1,13 +1,17 @@
-"""The brokers that nodes run for their sites."""
+"""The brokers that nodes run for their sites, and presence without any."""
 
 import json
 import os
+import re
 import socket
 import stat
 from pathlib import Path
 
 import psutil
 import pytest
+from planaria.protocol.messages.operator_api import METRICS_TOKEN
+from planaria.protocol.messages.route import Empty
+from planaria.protocol.transport.http_client import bearer
 from planaria.runtime.settings import update_values
 from support.harness import MIB, free_port, noise, running, until
 
@@ -85,3 +89,21 @@ def test_a_neighbour_runs_the_broker_of_a_newcomer_whose_port_is_taken(cluster):
     replace_disk(cluster, "b1", embedded_broker=False)
     assert not [note for note in cluster.repair().notes if "b1" in note]
     assert not broker_of(cluster, "b1")
+
+
+def test_failures_are_noticed_with_no_broker_and_an_idle_node_is_sent_no_request(cluster):
+    def probes_served(name):
+        async def scrape(session):
+            headers = bearer(await session.call(METRICS_TOKEN, Empty()))
+            async with session.connections.http.session.get(f"{urls[name]}/metrics", headers=headers) as response:
+                return await response.text()
+
+        return re.search(r'(?m)^planaria_requests_total.*route="/v1/probe".* (\S+)$', cluster.in_session(scrape))[1]
+
+    urls = {node.name: node.url for node in cluster.status().nodes}
+    cluster.kill("broker")
+    before = probes_served("c2")
+    cluster.kill("c1")
+    cluster.await_state(["c1"], "lost")  # a node that was not heard from for so long would have been probed twice
+    assert probes_served("c2") == before
+    cluster.start("broker", "c1")

@@ -153,10 +153,10 @@ class Deployment:
 
 
 @contextmanager
-def deployed(directory, *, mosquitto=False):
-    """The nodes run the brokers, unless `mosquitto` asks for one on each site."""
+def deployed(directory, *, mosquitto=False, hosts=SITES):
+    """The nodes run the brokers, unless `mosquitto` asks for one on each site. `hosts` may have spare ones."""
     install_program(directory / "bin")
-    with Network(SITES) as network, postgresql("10.1.0.1", 5432, network.inside("paris-1")) as database:
+    with Network(hosts) as network, postgresql("10.1.0.1", 5432, network.inside("paris-1")) as database:
         (directory / "catalog.url").write_text(database.database() + "\n")
         deployment = Deployment(directory, network, database)
         try:

@@ -13,6 +13,7 @@ from itertools import product
 from support.system import missing, require
 
 _CLONE_NEWNET = 0x40000000
+_ETHERNET_HEADER_BYTES = 14
 
 
 class Network:
@@ -77,6 +78,19 @@ class Network:
 
     def bytes_out_of(self, site):
         return self._counters(site)["rx"]["bytes"]
+
+    def count_port(self, port):
+        """From now on, for `bytes_of_port`."""
+        rules = "".join(f"tcp {end} {port} counter name counted\n" for end in ("sport", "dport"))
+        chain = f"chain counting {{\ntype filter hook forward priority 0\n{rules}}}"
+        table = f"table ip port{port} {{\ncounter counted {{\n}}\n{chain}\n}}\n"
+        subprocess.run([*self.inside("router"), self._nft, "-f", "-"], input=table.encode(), check=True)
+
+    def bytes_of_port(self, port):
+        """What has passed between sites to and from this TCP port, as Ethernet frames."""
+        command = [*self.inside("router"), self._nft, "-j", f"list counter ip port{port} counted"]
+        counter = json.loads(subprocess.check_output(command))["nftables"][-1]["counter"]
+        return counter["bytes"] + _ETHERNET_HEADER_BYTES * counter["packets"]
 
     def _counters(self, site):
         shown = subprocess.check_output([self._ip, "-n", self._prefix + "router", "-j", "-s", "link", "show", site])

@@ -217,9 +217,9 @@ def test_a_site_uses_the_mosquitto_that_it_names_and_does_without_it_while_it_is
 def test_rounds_fall_back_to_a_named_broker_if_a_firewall_blocks_the_embedded_ones(sites):
     data = noise(MIB)
     sites.client.put("default/large", data)
-    # The leader trusts a broker for an hour once it has been reached, and a new one knows nothing of that.
-    (follower,) = [host for host, url in COORDINATORS.items() if url != sites.status().coordinator]
-    make_leader(sites, follower)
+    # The leader trusts a broker for an hour once it has been reached, so it is restarted.
+    for host in ("paris-1", "lyon-1", "paris-1"):
+        make_leader(sites, host)
     with sites.without("milan-1", "planaria-broker"), sites.network.port_blocked_between_sites(8401):
         replace_milans_disks(sites)
         status = repair(sites)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pytest
 from planaria.coordinator.model.presence import MOST_PATIENCE, Presence
 from planaria.coordinator.model.problems import ProbeFailure
-from planaria.protocol.messages.node_api import DiskProblem, Heartbeat
+from planaria.protocol.messages.node_api import HEARTBEAT_STREAM, DiskProblem, Heartbeat
 
 NODE = "0" * 32
 URL = "https://10.0.0.1:7401"
@@ -20,10 +20,11 @@ READ_ONLY = DiskProblem(readable=True, text="its disk is read-only")
 UNREADABLE = DiskProblem(readable=False, text="its disk cannot be read")
 
 seeds = pytest.mark.parametrize("seed", range(10))
+both_ways = pytest.mark.parametrize("streams", [False, True])
 
 
-def beat(boot="1" * 32, disk=None):
-    return Heartbeat(NODE, boot, 0, 0, 0, 0, disk, "1.0")
+def beat(boot="1" * 32, disk=None, *, streams=False):
+    return Heartbeat(NODE, boot, 0, 0, 0, 0, disk, "1.0", features=(HEARTBEAT_STREAM,) if streams else ())
 
 
 @dataclass
@@ -37,10 +38,14 @@ class World:
     delay_seconds: float = 0  # each way
     noise: float = 0  # the odds, at each tick, of a false Last Will and of a false report
     disk: DiskProblem | None = None
+    hangs: bool = False  # it answers no request, but its port stays open
+    streams: bool = False  # or else it publishes a heartbeat every second
 
     def __post_init__(self):
         self.presence = Presence(GRACE_SECONDS, WAIT_SECONDS, SILENCE_SECONDS)
         self.now = 1000.0
+        self.requests = 0  # the probes that were more than a check of the port
+        self.beaten_at = self.now  # when a heartbeat last arrived by itself
         self.arriving = []  # (time, what then happens)
         self.run(2 + self.rng.uniform(0, 20))
         assert self.state == "up"
@@ -71,29 +76,39 @@ class World:
     def _tick(self):
         self.now += TICK
         presence = self.presence
-        heartbeat = beat(disk=self.disk)
-        if self.now % 1 == 0 and self.rng.random() < self.beats:
-            self.arriving.append(
-                (self.now + self.delay_seconds, lambda: presence.record_heartbeat(heartbeat, self.now))
-            )
+        heartbeat = beat(disk=self.disk, streams=self.streams)
+        if self.now % (presence.interval_seconds if self.streams else 1) == 0 and self.rng.random() < self.beats:
+            self.arriving.append((self.now + self.delay_seconds, lambda: self._hear(heartbeat)))
+        if self.now - self.beaten_at > presence.stream_timeout_seconds:
+            presence.record_stream(NODE, self.now, is_open=False)
         if self.rng.random() < self.noise:
             presence.record_last_will(NODE, self.now)
             presence.request_probe(NODE, self.now)
         presence.advance(self.now)
         if presence.probe_is_due(NODE, self.now):
-            self._probe(presence.begin_probe(NODE, self.now), self.address, heartbeat)
+            port_only = presence.port_check_suffices(NODE, self.now)
+            self.requests += not port_only
+            met = DROPPED if self.hangs and not port_only else self.address
+            self._probe(presence.begin_probe(NODE, self.now, port_only=port_only), met, heartbeat, port_only)
         due = [happen for at, happen in self.arriving if at <= self.now]
         self.arriving = [(at, happen) for at, happen in self.arriving if at > self.now]
         for happen in due:
             happen()
         return self.state
 
-    def _probe(self, number, met, heartbeat):
+    def _hear(self, heartbeat):
+        self.beaten_at = self.now
+        self.presence.record_stream(NODE, self.now, is_open=self.streams)
+        self.presence.record_heartbeat(heartbeat, self.now)
+
+    def _probe(self, number, met, heartbeat, port_only):
         began_at = self.now
 
         def end():
             if met:
                 self.presence.record_failure(NODE, number, met, self.now)
+            elif port_only:
+                self.presence.record_open_port(NODE, number, self.now, took_seconds=self.now - began_at)
             else:
                 self.presence.record_answer(NODE, number, heartbeat.boot, self.now, took_seconds=self.now - began_at)
                 self.presence.record_heartbeat(heartbeat, self.now)
@@ -102,22 +117,24 @@ class World:
             self.arriving.append((self.now + 2 * self.delay_seconds, end))
 
 
-def world_of(seed=0):
-    return World(random.Random(seed))
+def world_of(seed=0, **options):
+    return World(random.Random(seed), **options)
 
 
 @seeds
-def test_no_broker_outage_no_false_will_and_no_report_marks_a_node_down(seed):
-    world = world_of(seed)
+@both_ways
+def test_no_broker_outage_no_false_will_and_no_report_marks_a_node_down(seed, streams):
+    world = world_of(seed, streams=streams)
     world.beats = world.rng.choice([0, 0.2, 0.9])
     world.noise = world.rng.choice([0, 0.1, 1])
     assert world.run(300) == {"up"}
 
 
 @seeds
-def test_a_link_whose_queues_fill_marks_no_node_down(seed):
+@both_ways
+def test_a_link_whose_queues_fill_marks_no_node_down(seed, streams):
     """In the end a round trip takes 40 s, far more than the silence that marks a node down on an idle link."""
-    world = world_of(seed)
+    world = world_of(seed, streams=streams)
     world.beats = world.rng.choice([0, 1])
     world.losses = 0.05
     for world.delay_seconds in (3, 8, 14, 20):
@@ -126,8 +143,9 @@ def test_a_link_whose_queues_fill_marks_no_node_down(seed):
 
 
 @seeds
-def test_a_node_that_dies_behind_a_slow_link_is_down_in_the_end(seed):
-    world = world_of(seed)
+@both_ways
+def test_a_node_that_dies_behind_a_slow_link_is_down_in_the_end(seed, streams):
+    world = world_of(seed, streams=streams)
     for world.delay_seconds in (3, 8, 20):
         world.run(60)
     world.beats, world.address = 0, DROPPED
@@ -315,3 +333,35 @@ def test_a_new_coordinator_gives_a_silent_node_its_whole_grace_period():
         presence.advance(1000 + second)
         states.append(presence.state(NODE, 1000 + second))
     assert states == ["down"] * GRACE_SECONDS + ["lost"]
+
+
+@seeds
+def test_an_idle_node_that_streams_is_sent_no_request_until_a_failure_is_reported(seed):
+    world = world_of(seed, streams=True)
+    world.run(20)
+    before = world.requests
+    assert world.run(300 + seed) == {"up"} and world.requests == before
+    world.presence.request_probe(NODE, world.now)
+    world.run(1 + TICK)
+    assert world.requests == before + 1
+
+
+@pytest.mark.parametrize("phase_seconds", range(30))
+def test_a_node_that_streams_and_hangs_is_down_as_soon_although_its_port_is_open(phase_seconds):
+    seconds = {}
+    for streams in (False, True):
+        world = world_of(streams=streams)
+        world.run(20 + phase_seconds)
+        world.beats, world.hangs = 0, True
+        seconds[streams] = world.seconds_until("down")
+        assert world.problem.cause == "silent"
+    assert SILENCE_SECONDS - 2 <= seconds[True] <= SILENCE_SECONDS + 2 + TICK
+    assert seconds[False] <= SILENCE_SECONDS + 2 + TICK
+
+
+@seeds
+def test_a_node_whose_stream_goes_on_is_down_if_new_connections_are_dropped(seed):
+    world = world_of(seed, streams=True)
+    world.address = DROPPED
+    assert SILENCE_SECONDS <= world.seconds_until("down") <= 26
+    assert world.run(30) == {"down"} and world.problem.cause == "unreachable"
