@@ -34,7 +34,8 @@ from .workers import LeaderWorkers
 
 _BEAT_SECONDS = 0.5
 _POLL_SECONDS = 1  # of a follower, which thereby also keeps its registry current
-_REGISTER_SECONDS = 60
+_REGISTER_SECONDS = 600
+_REGISTER_RETRY_SECONDS = 60
 _RESIGN_SECONDS = 1
 
 
@@ -52,7 +53,7 @@ class LeaderElection:
         try:
             await run_all(
                 run_periodically("holding the leader's lease", self._tick_and_rest, _BEAT_SECONDS),
-                run_periodically("registering this coordinator", self._register, _REGISTER_SECONDS),
+                run_periodically("registering this coordinator", self._register, _REGISTER_RETRY_SECONDS),
             )
         finally:
             await self._step_down()
@@ -93,6 +94,7 @@ class LeaderElection:
             await self._catalog.write_while_halted(
                 lambda txn: coordinators.register(txn, self._context.url, time.time())
             )
+        await asyncio.sleep(_REGISTER_SECONDS - _REGISTER_RETRY_SECONDS)
 
     async def _contend(self) -> None:
         own_url = self._context.url

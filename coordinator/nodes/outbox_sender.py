@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.25
 _RECHECK_SECONDS = 5  # even if nothing seems to have changed
-_FOLLOWER_RECHECK_SECONDS = 60  # the leader delivers too, and is usually nearer to the database
+_FOLLOWER_RECHECK_SECONDS = 300  # the leader delivers too, and is usually nearer to the database
 _FLUSH_SECONDS = 3
 _ERROR_CHARACTERS = 300
 
