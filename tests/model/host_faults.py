@@ -26,6 +26,10 @@ class HostFaults:
     def cut_power(self):
         return self._injector.stop(self._injector.victims(self._rng.randint(1, 2)), power_cut=True)
 
+    def cut_site_power(self):
+        sites = {} if self._injector.coordinator_is_away() else self._injector.untouched_sites()
+        return sites and self._injector.stop(sites[self._rng.choice(sorted(sites))], power_cut=True)
+
     def tear_writes(self):
         """The syncs hang first, so that the power fails while the daemons have much that is not synced."""
         names = self._injector.victims(2)

@@ -9,7 +9,7 @@ from contextlib import suppress
 from time import monotonic
 
 from model.judge import Truth
-from model.layouts import NODES
+from model.layouts import NODES, SITES
 from planaria.client import Unavailable
 from support.harness import until
 
@@ -80,6 +80,12 @@ class Injector:
     def victims(self, count):
         untouched = sorted(set(NODES) - self.touched())
         return self.rng.sample(untouched, min(count, len(untouched)))
+
+    def untouched_sites(self):
+        """The nodes of each site on which none has a fault. The coordinator must serve."""
+        nodes = self.retry(self.cluster.status).nodes
+        sites = {site: [node.name for node in nodes if node.domain == site] for site in SITES}
+        return {site: names for site, names in sites.items() if self.touched().isdisjoint(names)}
 
     def coordinator_is_away(self):
         return "coordinator" in self.having("dead", "frozen")

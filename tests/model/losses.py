@@ -46,6 +46,14 @@ class Losses:
                 return None
             return self._destroy(self._injector.victims(losses))
 
+    def wipe_site(self):
+        """The largest that can be spared, so that a site of one node is not all that is ever lost."""
+        if self._survivable_losses() < 1 or not self._spare_sites():
+            return None
+        with self._drained("put"):
+            sites = self._spare_sites()
+            return sites and self._destroy(max(self._rng.sample(sites, len(sites)), key=len))
+
     def corrupt_shards(self):
         node = self._node_to_damage()
         if not node:
@@ -185,6 +193,12 @@ class Losses:
         if any(node.state == "up" and node.name in self._injector.having("dead") for node in status.nodes):
             return 0
         return min(bucket.survives.nodes for bucket in status.buckets)
+
+    def _spare_sites(self):
+        """The nodes of each site whose loss every bucket survives, according to `status`."""
+        sites = self._injector.untouched_sites()
+        buckets = self._injector.retry(self._cluster.status).buckets
+        return [names for site, names in sites.items() if all(site in bucket.survives.domains for bucket in buckets)]
 
     @contextmanager
     def _drained(self, *requests):

@@ -14,16 +14,20 @@ from model.host_faults import HostFaults
 from model.injector import DAMAGED, SICK, UNABLE_TO_WRITE, Injector
 from model.layouts import site_sizes
 from model.losses import Losses
+from model.round_faults import RoundFaults
 from planaria.client import admin
 from planaria.protocol.messages.operator_api import REBALANCE, Rebalance
 from support.harness import until
 
-# Each kind of fault is a method of `HostFaults` or `Losses`.
+# Each kind of fault is a method of `HostFaults`, `Losses` or `RoundFaults`.
 # It returns what it hit, or something false if it cannot be injected now.
-_SELDOM_SAFE = ("wipe_several", "lose_catalog", "restore_catalog", "corrupt_shards", "break_file", "restore_node")
-_ONLY_ALONE = ("outage_in_put", "outage_in_get")
+_SELDOM_SAFE = (
+    *("wipe_several", "wipe_site", "lose_catalog", "restore_catalog"),
+    *("corrupt_shards", "break_file", "restore_node"),
+)
+_ONLY_ALONE = ("outage_in_put", "outage_in_get", "kill_mixing_node", "pause_mixing_node", "kill_site_broker")
 KINDS = (
-    *("kill", "cut_power", "tear_writes", "blackout", "pause", "wipe", "rebalance"),
+    *("kill", "cut_power", "cut_site_power", "tear_writes", "blackout", "pause", "wipe", "rebalance"),
     *("kill_broker", "kill_coordinator", "pause_coordinator"),
     *("fail_reads", "make_read_only", "hang_writes", "hang_disk", "fail_syncs", "fill_disk", "exhaust_inodes"),
     *("refuse_connections", "drop_packets", "brief_outage"),
@@ -41,10 +45,12 @@ class Nemesis:
         rng = random.Random(seed)
         self._injector = Injector(cluster, clients, judge, loop, rng, log)
         self._losses = Losses(self._injector, site_sizes(seed))
-        sources = (HostFaults(self._injector), self._losses)
+        self._round_faults = RoundFaults(self._injector, self._losses)
+        sources = (HostFaults(self._injector), self._losses, self._round_faults)
         self._faults = {kind: getattr(source, kind) for source in sources for kind in KINDS if hasattr(source, kind)}
         self.injected = self._injector.injected
         self.rebuilds = self._losses.rebuilds
+        self.mixed_rounds = self._round_faults.mixed_rounds
         self.seconds = Counter()  # by phase of the episodes
         self._cluster = cluster
         self._clients = clients
@@ -76,6 +82,7 @@ class Nemesis:
             self._undo()
         with self._timed("reading every key"):
             self._injector.run(self._clients.read_everything())
+        self._round_faults.note_committed_rounds()
         self._loop.call_soon_threadsafe(self._clients.model.expire_doubts, self._injector.last_episode_at, monotonic())
         self._injector.last_episode_at = began
 

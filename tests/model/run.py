@@ -136,6 +136,7 @@ async def _run(cluster, tracebacks, seed, enough, keys, tasks, operations_per_fa
         "versions in doubt": dict(nemesis.rebuilds.resolved),
         "seconds by phase": {phase: round(seconds) for phase, seconds in nemesis.seconds.items()},
         "repair rounds": status.repair.rounds,
+        "rounds with a mixing node": len(nemesis.mixed_rounds),
         "objects at the end": status.objects.healthy,
         "seconds to heal": round(healed - ended, 1),
     }

@@ -31,7 +31,7 @@ def test_every_kind_of_fault_under_load(launcher, tmp_path):
         return operations >= 500 and faults.keys() == set(KINDS)
 
     figures = run_model_test(launcher, tmp_path, 1, enough, keys=20, tasks=1)
-    assert figures["repair rounds"] and figures["judged"]["reads"] and figures["objects at the end"]
+    assert figures["rounds with a mixing node"] and figures["judged"]["reads"] and figures["objects at the end"]
     assert figures["by kind"].keys() >= {"resume a put", "resume a get", "copy or move", "sync"}
 
 
