@@ -1,6 +1,5 @@
 """Making writes durable. Every sync in the product goes through here, or through a database."""
 
-import ctypes
 import errno
 import fcntl
 import os
@@ -10,24 +9,12 @@ from pathlib import Path
 
 from ..protocol.errors import Conflict
 
-_sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None)  # only Linux has it
-_SYNC_FILE_RANGE_WRITE = 2
-
 
 def sync(descriptor: int) -> None:
     if sys.platform == "darwin":  # there, fsync stops at the drive's cache
         fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
     else:
         os.fsync(descriptor)
-
-
-def start_writeback(descriptor: int, offset: int, length: int) -> None:
-    """Have the disk begin to write this range, so that a later sync has less to wait for. It makes nothing durable.
-
-    It waits for nothing, so an error of the disk is still reported by that sync.
-    """
-    if _sync_file_range:
-        _sync_file_range(descriptor, ctypes.c_int64(offset), ctypes.c_int64(length), _SYNC_FILE_RANGE_WRITE)
 
 
 def sync_all() -> None:

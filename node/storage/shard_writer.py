@@ -24,13 +24,12 @@ from ...protocol.formats.footer import make_footer
 from ...protocol.formats.frames import SMALL_BYTES, Buffer, Frame
 from ...protocol.formats.records import ShardMetadata
 from ...protocol.ids import new_id
-from ...runtime.durable import start_writeback, sync
+from ...runtime.durable import sync
 from ..threads import Cleanup, Defer, at_once
 from .activity import current_activity
 from .disk_errors import translate_write_errors
 
 _PIECES_AT_ONCE = 1024  # IOV_MAX
-_WRITEBACK_BYTES = 4 << 20
 
 
 class ShardWriter:
@@ -51,7 +50,6 @@ class ShardWriter:
         self.frame: bytes | None = b""
         self.path = staging_dir / new_id()
         self.size_bytes = 0  # what has been written so far, including a file's footer
-        self._writeback_offset = 0  # up to which the disk has been asked to write the file
         self._require_room = require_room
         self._descriptor: int | None = None  # open from the move to a file until `finish` or `discard`
         self._defer = defer
@@ -87,9 +85,6 @@ class ShardWriter:
                 self._write(self._descriptor, first_frame)
             for start in range(0, len(pieces), _PIECES_AT_ONCE):
                 self._write(self._descriptor, *pieces[start : start + _PIECES_AT_ONCE])
-            if length := (self.size_bytes - self._writeback_offset) // _WRITEBACK_BYTES * _WRITEBACK_BYTES:
-                start_writeback(self._descriptor, self._writeback_offset, length)
-                self._writeback_offset += length
 
     def _finish(self, metadata: ShardMetadata) -> None:
         self.metadata = metadata
