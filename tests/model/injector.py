@@ -11,6 +11,7 @@ from time import monotonic
 from model.judge import Truth
 from model.layouts import NODES, SITES
 from planaria.client import Unavailable
+from planaria.protocol.messages.operator_api import REBALANCE, Rebalance
 from support.harness import until
 
 # The states in which a fault leaves a daemon, until the episode ends.
@@ -99,6 +100,10 @@ class Injector:
 
     def draining(self):
         return [node.name for node in self.retry(self.cluster.status).nodes if node.draining]
+
+    def undo_drains(self):
+        for node in self.draining():
+            self.retry(self.cluster.call, REBALANCE, Rebalance(resume=node))
 
     def judge_status(self):
         truth = Truth(

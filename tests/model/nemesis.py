@@ -16,18 +16,17 @@ from model.layouts import site_sizes
 from model.losses import Losses
 from model.round_faults import RoundFaults
 from planaria.client import admin
-from planaria.protocol.messages.operator_api import REBALANCE, Rebalance
 from support.harness import until
 
 # Each kind of fault is a method of `HostFaults`, `Losses` or `RoundFaults`.
 # It returns what it hit, or something false if it cannot be injected now.
 _SELDOM_SAFE = (
-    *("wipe_several", "wipe_site", "lose_catalog", "restore_catalog"),
+    *("wipe", "wipe_several", "wipe_site", "lose_catalog", "restore_catalog"),
     *("corrupt_shards", "break_file", "restore_node"),
 )
 _ONLY_ALONE = ("outage_in_put", "outage_in_get", "kill_mixing_node", "pause_mixing_node", "kill_site_broker")
 KINDS = (
-    *("kill", "cut_power", "cut_site_power", "tear_writes", "blackout", "pause", "wipe", "rebalance"),
+    *("kill", "cut_power", "cut_site_power", "tear_writes", "blackout", "pause", "rebalance"),
     *("kill_broker", "kill_coordinator", "pause_coordinator"),
     *("fail_reads", "make_read_only", "hang_writes", "hang_disk", "fail_syncs", "fill_disk", "exhaust_inodes"),
     *("refuse_connections", "drop_packets", "brief_outage"),
@@ -50,7 +49,7 @@ class Nemesis:
         self._faults = {kind: getattr(source, kind) for source in sources for kind in KINDS if hasattr(source, kind)}
         self.injected = self._injector.injected
         self.rebuilds = self._losses.rebuilds
-        self.mixed_rounds = self._round_faults.mixed_rounds
+        self.rounds = self._round_faults.committed
         self.seconds = Counter()  # by phase of the episodes
         self._cluster = cluster
         self._clients = clients
@@ -90,15 +89,15 @@ class Nemesis:
         """Do what is left for an operator to do."""
         self._cut_power_after_failed_syncs()
         self._injector.judge_status()
-        for node in self._injector.draining():
-            self._injector.retry(self._cluster.call, REBALANCE, Rebalance(resume=node))
+        self._injector.undo_drains()
         self.rebuilds.discard_unknown_shards()
 
     def _inject_next(self):
         """The queue holds shuffles of all the kinds, so that even a short run sees each. One that is unsafe waits."""
         if len(self._queue) < 3:
-            self._queue += self._rng.sample(KINDS, len(KINDS))
-        for kind in sorted(self._queue, key=lambda kind: kind not in (*_ONLY_ALONE, *_SELDOM_SAFE)):
+            shuffle = self._rng.sample(KINDS, len(KINDS))
+            self._queue += sorted(shuffle, key=lambda kind: kind not in (*_ONLY_ALONE, *_SELDOM_SAFE))
+        for kind in dict.fromkeys(self._queue):
             if hit := self._faults[kind]():
                 self._queue.remove(kind)
                 self.injected[kind] += 1

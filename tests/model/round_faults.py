@@ -22,7 +22,7 @@ def mixing_nodes(job):
 
 class RoundFaults:
     def __init__(self, injector, losses):
-        self.mixed_rounds = set()  # the ids of those that had a mixing node, and were seen to be committed
+        self.committed = {}  # by id, whether each round that was seen to be committed had a mixing node
         self._injector = injector
         self._losses = losses
         self._cluster = injector.cluster
@@ -43,11 +43,13 @@ class RoundFaults:
 
     def note_committed_rounds(self):
         events = self._injector.retry(self._cluster.status).events
-        self.mixed_rounds.update(event.job.id for event in events if event.job and mixing_nodes(event.job))
+        rounds = [event.job for event in events if event.job and event.job.kind == "round"]
+        self.committed.update({job.id: bool(mixing_nodes(job)) for job in rounds})
 
     def _hit_round(self, parties_of, hit):
         if self._injector.touched():
             return None
+        self._injector.undo_drains()  # a node that is drained has nothing to lose, and takes no new shard
         with self._slow_repair():
             wiped = self._losses.wipe()
             if not wiped:

@@ -135,8 +135,8 @@ async def _run(cluster, tracebacks, seed, enough, keys, tasks, operations_per_fa
         "seconds for the slowest verdict": round(judge.slowest_seconds, 1),
         "versions in doubt": dict(nemesis.rebuilds.resolved),
         "seconds by phase": {phase: round(seconds) for phase, seconds in nemesis.seconds.items()},
-        "repair rounds": status.repair.rounds,
-        "rounds with a mixing node": len(nemesis.mixed_rounds),
+        "repair rounds": len(nemesis.rounds),
+        "rounds with a mixing node": sum(nemesis.rounds.values()),
         "objects at the end": status.objects.healthy,
         "seconds to heal": round(healed - ended, 1),
     }

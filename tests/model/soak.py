@@ -151,7 +151,7 @@ def table(figures, seconds):
             each["seconds for the slowest verdict"] for each in figures
         ),
         "Repair rounds": total("repair rounds"),
-        "Of those, rounds that were seen to have a mixing node": total("rounds with a mixing node"),
+        "Of those, rounds with a node that mixed for its site": total("rounds with a mixing node"),
         "Wrong reads, lost objects, deleted objects that returned, and leaked shards": 0,
         "False claims in `status` after the detection time": 0,
         "Tracebacks from the daemons and the clients": 0,
