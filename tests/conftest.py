@@ -1,5 +1,6 @@
 """Keeps the user's own settings out of every test, starts the zygote, and orders the test files."""
 
+import gc
 import os
 import signal
 from pathlib import Path
@@ -66,6 +67,17 @@ def launcher(_fault_zygote):
 
     with open_fault_launcher(_fault_zygote) as launcher:
         yield launcher
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Each worker imports every test's libraries. The garbage collector would go through them again and again."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _position(item):
