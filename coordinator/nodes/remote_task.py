@@ -47,6 +47,9 @@ from .outages import persist, reach_at_address
 
 Rate = Callable[[], float | None]  # gives the limit that holds now, in bytes a second, or None
 
+_SHORTEST_POLL_SECONDS = 0.5
+_LONGEST_POLL_SECONDS = 2
+_POLLS_PER_STALL = 15
 _CANCEL_SECONDS = 1
 _HOLD_MARGIN_SECONDS = 5
 _OLDER_RELEASE_HOLD_SECONDS = 30
@@ -114,6 +117,7 @@ class RemoteTask:
         self.node = node
         self.report = TaskReport()  # the latest; each poll replaces it
         self._asked_at = -math.inf  # when that report was asked for
+        self._wait_seconds = 0.0  # how long the latest poll lets the node wait
         self._context = context
         self._spec = spec
         self._rate = rate
@@ -126,7 +130,9 @@ class RemoteTask:
         self._id = new_id()
 
     def sample(self) -> Sample:
-        return Sample(self.node.name, self.report, self._asked_at, isinstance(self._spec, RelayTask))
+        return Sample(
+            self.node.name, self.report, self._asked_at, isinstance(self._spec, RelayTask), self._wait_seconds
+        )
 
     async def start(self, stamp: int = 0) -> None:
         """Raises NodeFailed."""
@@ -138,11 +144,14 @@ class RemoteTask:
         """Whether the newcomer now listens to that broadcast. If not, a poll tells how it ended. Raises NodeFailed."""
         return await self._call_or_blame(REROUTE_TASK, RerouteTask(self._id, spec))
 
-    async def poll(self) -> None:
-        """Fetch a report. Raises NodeFailed if the task has failed."""
+    async def poll(self, wait_seconds: float = _SHORTEST_POLL_SECONDS) -> None:
+        """Fetch a report, as soon as the task ends or after so long. Raises NodeFailed if the task has failed."""
         asked_at = time.monotonic()
+        self._wait_seconds = wait_seconds
         grants = self._new_grants() if asked_at - self._granted_at > _RENEW_GRANTS_SECONDS else []
-        request = PollTask(self._id, self._rate(), hold_seconds=self._hold_seconds(), grants=grants)
+        request = PollTask(
+            self._id, self._rate(), hold_seconds=self._hold_seconds(), grants=grants, wait_seconds=wait_seconds
+        )
         earlier_mark = progress_mark(self.report)
         self.report = await self._call_or_blame(POLL_TASK, request)
         self._asked_at = asked_at
@@ -162,9 +171,10 @@ class RemoteTask:
         """Poll until the task is done. Raises NodeFailed if it fails, or if its node makes no progress."""
         in_round = isinstance(self._spec, HelperTask | NewcomerTask | RelayTask)
         watch = TaskWatch(self._context.settings.stall_seconds, time.monotonic(), in_round=in_round)
+        began_at = time.monotonic()
         try:
             while not self.report.done:
-                await self.poll()
+                await self.poll(self._poll_seconds(time.monotonic() - began_at))
                 stall = watch.check(self.report, self._rate(), time.monotonic())
                 failure = self._own_failure(stall, stalled=True) if stall else self._judge_outages()
                 if failure:
@@ -183,6 +193,11 @@ class RemoteTask:
                     self.report = await self._context.call_while_up(
                         self.node, POLL_TASK, PollTask(self._id, None, cancel=True)
                     )
+
+    def _poll_seconds(self, running_seconds: float) -> float:
+        """A long task is polled less often, since on a thin link the polls take a real share of the traffic."""
+        longest = min(_LONGEST_POLL_SECONDS, self._context.settings.stall_seconds / _POLLS_PER_STALL)
+        return max(_SHORTEST_POLL_SECONDS, min(running_seconds / 4, longest))
 
     def _hold_seconds(self) -> float:
         return self._patience.limit_seconds() + _HOLD_MARGIN_SECONDS if self._patience else 0

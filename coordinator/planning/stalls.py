@@ -70,6 +70,7 @@ class Sample(NamedTuple):
     report: TaskReport
     asked_at: float  # minus infinity before the first report
     is_relay: bool = False
+    wait_seconds: float = 0  # the node holds each poll for so long
 
     def as_sender(self) -> "Sample":
         """A relay has two connections, and is judged by each in its hop."""
@@ -235,7 +236,8 @@ def _reconnects(report: TaskReport) -> int:
 def _is_cut_off(sample: Sample, now: float) -> bool:
     """Whether the task cannot reach the broker, or the coordinator cannot reach the task."""
     progress = sample.report.progress
-    return now - sample.asked_at >= NOTICED_SECONDS or bool(progress and progress.outages)
+    next_due_at = sample.asked_at + 2 * sample.wait_seconds
+    return now - next_due_at >= NOTICED_SECONDS or bool(progress and progress.outages)
 
 
 def _has_reconnected(old: Sample, new: Sample) -> bool:

@@ -54,7 +54,6 @@ from .task import Task
 _TASK_LIMIT = 1_024
 _REPORTS_KEPT = 64
 _ORPHAN_SECONDS = 30
-_POLL_SECONDS = 0.5  # A poll waits this long for the task to end.
 
 
 @dataclass
@@ -111,7 +110,7 @@ class TaskRunner:
         running.task.unpaused.set()
         if request.cancel:
             self._cancel(request.task)
-        await asyncio.wait([running.work], timeout=_POLL_SECONDS)
+        await asyncio.wait([running.work], timeout=request.wait_seconds)
         report = running.task.report
         progress = running.task.progress.read(time.monotonic())
         if not report.done:  # a thread may be changing the other fields

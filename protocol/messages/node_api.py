@@ -243,6 +243,7 @@ class PollTask(Struct, frozen=True):
     cancel: bool = False
     hold_seconds: Annotated[float, Meta(ge=0)] = 0  # from now on
     grants: list[str] = []  # if any, they replace those of a copy or a rescue, which would expire
+    wait_seconds: Annotated[float, Meta(ge=0, le=10)] = 0.5  # how long the node waits for the task to end, at most
 
 
 class RerouteTask(Struct, frozen=True):

@@ -118,17 +118,16 @@ def test_a_task_that_is_not_polled_pauses_for_its_hold_and_is_then_forgotten(mon
         assert await moves_after(29)
         assert not await moves_after(30)
         with pytest.raises(NotFound):
-            await tasks.poll(PollTask(plain, None))
-        await tasks.poll(PollTask(held, None, hold_seconds=100))
+            await tasks.poll(PollTask(plain, None, wait_seconds=0.01))
+        await tasks.poll(PollTask(held, None, hold_seconds=100, wait_seconds=0.01))
         assert await moves_after(0)
         assert not await moves_after(99)
         clock.now += 2
         await tasks.drop_orphans()
         with pytest.raises(NotFound):
-            await tasks.poll(PollTask(held, None))
+            await tasks.poll(PollTask(held, None, wait_seconds=0.01))
         await tasks.close()
 
     monkeypatch.setattr(runner, "time", SimpleNamespace(monotonic=lambda: clock.now))
-    monkeypatch.setattr(runner, "_POLL_SECONDS", 0.01)
     monkeypatch.setattr(runner, "_dispatch", move_bytes)
     asyncio.run(leave_alone())
