@@ -2,22 +2,21 @@
 
 import json
 import os
-import subprocess
-import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
 from planaria.placement import parse_topology, plan_cost, plan_latency, plan_spread_by_disk, survival
+from support import harness
 
 EXAMPLES = Path(__file__).parents[3] / "deploy" / "examples"
 SITES, STATIONS, WORLD = (EXAMPLES / f"{name}.yaml" for name in ("three-sites", "field-stations", "world-mesh"))
 
 
 def planaria(*arguments, expect=0, stdin=None, **environment):
-    command = [sys.executable, "-c", "from planaria.cli.main import main; main()", *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, encoding="utf-8", input=stdin, env=os.environ | environment)
-    assert done.returncode == expect and "Traceback" not in done.stderr, done.stderr
+    given = stdin and stdin.encode()
+    done = harness.planaria(os.environ["PLANARIA_HOME"], *arguments, code=expect, input=given, env=environment)
+    done.stdout = done.stdout.decode()
     return done
 
 
