@@ -25,7 +25,7 @@ class Helper(NamedTuple):
 
 
 class Newcomer(NamedTuple):
-    """One node. Two of them may make copies of the same shard."""
+    """One node. Two of them may make copies of the same shard, but only on one site."""
 
     node: int  # the caller's number for it
     site: Site

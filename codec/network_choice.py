@@ -71,8 +71,6 @@ def _builders(code: Code, sites: RepairSites, *, must_decode: bool) -> Iterator[
             yield partial(_without_relays, code, site=site)
         for decode in decodings:
             yield partial(network_kinds.broadcast, code, site=site, decode=decode)
-    if not _are_shards_on_one_site_each(sites):
-        return
     if not must_decode:
         for exchanged in _exchanges(code, sites):
             yield partial(network_kinds.cooperation, code, exchanged=exchanged)
@@ -99,15 +97,10 @@ def _exchanges(code: Code, sites: RepairSites) -> range:
 
 def _first_sites(sites: RepairSites) -> list[Site]:
     """Those with which a repair site after site might begin."""
-    if len(sites.newcomer_sites) == 1 or sites.is_fixed or not _are_shards_on_one_site_each(sites):
+    if len(sites.newcomer_sites) == 1 or sites.is_fixed:
         return []
     candidates = sorted(_unlike(sites, sites.newcomer_sites), key=lambda site: -len(sites.helpers_on(site)))
     return candidates if len(sites.newcomer_sites) <= _MOST_SITES_IN_EVERY_ORDER else candidates[:1]
-
-
-def _are_shards_on_one_site_each(sites: RepairSites) -> bool:
-    located = {(shard, newcomer.site) for newcomer in sites.newcomers for shard in newcomer.shards}
-    return len(located) == len(sites.lost)
 
 
 def _unlike(sites: RepairSites, candidates: tuple[Site, ...]) -> list[Site]:

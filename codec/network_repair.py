@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from .algebra import TOWER, Algebra
 from .code import Code, floors_to_prove
 from .coding import start_coefficients
+from .errors import CodecError
 from .network import HelperStream, Hop, Network, RelayStream, RepairSites, Stream, StreamKey
 from .network_choice import choose_network
 from .repair import DRAWS_BEFORE_ESCALATING, check_round, keeps_floors, plan_round
@@ -37,6 +38,8 @@ def plan_network(
     """
     helpers = [helper.shard for helper in sites.helpers]
     check_round(code, _without(shards, sites.lost), sites.lost, helpers, algebra)
+    if sum(len(sites.only(site).lost) for site in sites.newcomer_sites) > len(sites.lost):
+        raise CodecError("A round regenerates each shard on one site only. Copy it to the others afterwards.")
     if len(sites.sites) == 1 or code.construction == "generic":
         return _plain(code, shards, sites, rng, algebra)
     draws = 0

@@ -1,6 +1,7 @@
 """Who may take part in a round: a holder for each shard, and a relay and a broker for each site. No I/O."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -22,6 +23,20 @@ class RoundParties:
 
     def sender_of(self, stream: Stream) -> NodeView:
         return self.holders[stream.shard] if isinstance(stream, HelperStream) else self.relays[stream.site]
+
+
+def shards_by_newcomer(placer: Placer, wanted: Sequence[tuple[int, NodeView]]) -> dict[NodeView, list[int]]:
+    """A shard that is wanted on several sites is made only on the one that wants the most shards."""
+    located = dict.fromkeys((shard, placer.site_of(node.name)) for shard, node in wanted)
+    shards_by_site = Counter(site for _, site in located)
+    site_by_shard: dict[int, Site] = {}
+    for shard, site in sorted(located, key=lambda entry: (-shards_by_site[entry[1]], entry[1])):
+        site_by_shard.setdefault(shard, site)
+    targets: dict[NodeView, list[int]] = {}
+    for shard, node in wanted:
+        if placer.site_of(node.name) == site_by_shard[shard]:
+            targets.setdefault(node, []).append(shard)
+    return targets
 
 
 def round_parties(

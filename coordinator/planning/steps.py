@@ -38,11 +38,12 @@ class Step:
     def added(self) -> tuple[ShardLocation, ...]:
         return self.regenerate + self.copy
 
-    def regenerating_only(self, indices: Container[int]) -> "Step":
-        """If some shards are left for a later step, so is the release of any copy but those that are replaced."""
-        regenerate = tuple((index, node) for index, node in self.regenerate if index in indices)
+    def adding_only(self, targets: Container[ShardLocation]) -> "Step":
+        """If a round leaves some shards for a later step, so is the release of any copy but those that it replaces."""
+        regenerate = tuple(target for target in self.regenerate if target in targets)
         if regenerate == self.regenerate:
             return self
+        indices = {index for index, _ in regenerate}
         return Step(regenerate, release=tuple((index, node) for index, node in self.release if index in indices))
 
 

@@ -121,7 +121,7 @@ class RepairJob:
         """Returns how many segments were committed."""
         catalog = self._context.catalog
         await self._transfer.prepare()
-        self._step = self._step.regenerating_only(self._transfer.new_coefficients())
+        self._step = self._step.adding_only(self._transfer.targets)
         stamp, changes = await catalog.write_as_leader(self._record_intent)
         self._batch = [change.old for change in changes]
         if not changes:
@@ -131,6 +131,8 @@ class RepairJob:
                 await self._transfer.run(self._batch, [change.new for change in changes], stamp, self._patience)
                 self._auditing = True
                 passed, suspect_ids = await self._audit(changes)
+            await self._transfer.cancel()  # a helper may still be waiting for its last acknowledgement
+            committed = await catalog.write_as_leader(lambda txn: self._commit(txn, passed))
         except asyncio.CancelledError:
             await self._transfer.cancel()
             raise
@@ -138,8 +140,6 @@ class RepairJob:
             await self._transfer.cancel()
             await catalog.write_as_leader(self._transfer.traffic(committed=[]).add_to_catalog)
             raise
-        await self._transfer.cancel()  # a helper may still be waiting for its last acknowledgement
-        committed = await catalog.write_as_leader(lambda txn: self._commit(txn, passed))
         self.new_layout = committed[0].layout if committed else None
         self._record_event(committed)
         if suspect_ids:
@@ -226,13 +226,13 @@ class RepairJob:
             return False
         if self._transfer.agreement_suffices(result.folded):
             return True
+        if not result.broken and self._transfer.is_cheaper_to_repeat():
+            raise Unavailable("too few holders are left to audit the new shards")
         return await verify_by_decoding(self._context, result.folded, patience=self._patience) == {}
 
     def _commit(self, txn: Transaction, passed: Sequence[_Change]) -> list[SegmentRecord]:
-        if passed:
-            relied_on = passed[0].new.layout.holders() & self._view.up  # the same for every segment of the batch
-            if not all(map(txn.registry.belongs, relied_on)):
-                raise Unavailable("a node was forgotten or wiped meanwhile")
+        if passed and not all(map(txn.registry.belongs, self._relied_on(passed[0].new.layout))):
+            raise Unavailable("a node was forgotten or wiped meanwhile")
         current = segments.find(txn, [change.old.segment.id for change in passed])
         changes = [change for change in passed if current.get(change.old.segment.id) == change.old]
         committed = [change.new for change in changes]
@@ -248,6 +248,15 @@ class RepairJob:
                     outbox.enqueue(txn, targets, VersionCommitted(version))
         self._transfer.traffic(committed).add_to_catalog(txn)
         return committed
+
+    def _relied_on(self, new: Layout) -> set[NodeId]:
+        """A step that only replaces lost shards is a gain whatever has become of the other holders."""
+        regenerated = {index for index, _ in self._step.regenerate}
+        if regenerated and all(
+            index in regenerated and node not in self._view.up for index, node in self._step.release
+        ):
+            return {node for _, node in self._step.regenerate}
+        return new.holders() & self._view.up
 
     def _record_event(self, committed: Sequence[SegmentRecord]) -> None:
         if not committed or not self._step.added:

@@ -7,7 +7,8 @@ sides are in `node/tasks/helper.py`, `relay.py` and `newcomer.py`.
 
 Invariants:
 - The coefficients are drawn and proved before any data moves, so a round that ends keeps every k shards decodable.
-- A round may regenerate only one site's shards. The others are left as they were, for the next round.
+- A round may regenerate only one site's shards. The others are left as they were, for the next round. A shard that is
+  wanted on several sites is regenerated on one, and copied later.
 - If a sender fails in a round between sites, the newcomers keep what they have, and other helpers send the remaining
   stripes. A sender that is only silent is waited for, unless the round can do without it at no cost.
 
@@ -31,6 +32,7 @@ from ..model.layout import Layout, SegmentRecord, ShardLocation
 from ..nodes.remote_task import PartyFailed, Rate, RemoteTask, unlimited
 from ..planning.brokers import BrokerSelector
 from ..planning.patience import Patience
+from ..planning.round_parties import shards_by_newcomer
 from .route import Route
 from .route_planner import RoutePlanner, bytes_from
 from .route_watch import RouteWatch
@@ -67,11 +69,15 @@ class RoundTransfer(Transfer):
         self._earlier_traffic = TrafficTotals()  # of the routes that it has left
 
     async def prepare(self) -> None:
-        targets: dict[NodeView, list[int]] = {}
-        for index, identity in self._targets:
-            targets.setdefault(self._view.by_identity[identity], []).append(index)
-        route = await self._planner.first(self._round_id, self._possible_helpers(targets), targets)
-        self._targets = [(index, node) for index, node in self._targets if index in route.plan.coefficients]
+        placer = self._context.placer()
+        targets = shards_by_newcomer(placer, [(index, self._view.by_identity[node]) for index, node in self.targets])
+        holders = [self._view.by_identity[node] for node in self._layout.holders() & self._view.up]
+        sites = [placer.site_of(node.name) for node in (*targets, *sorted(holders, key=lambda node: node.name))]
+        choices = [self._possible_helpers(targets, site) for site in dict.fromkeys(sites)]
+        route = await self._planner.first(self._round_id, choices, targets)
+        self.targets = [
+            (index, node.identity) for node in targets for index in targets[node] if index in route.plan.coefficients
+        ]
         self._first = route
         self._route = route
         self.sources = route.sources
@@ -112,6 +118,11 @@ class RoundTransfer(Transfer):
             return True
         route = self._route
         return route is self._first and route.decodes() and older_indices.issuperset(route.network.helpers)
+
+    def is_cheaper_to_repeat(self) -> bool:
+        """A round with only k helpers checks what it decodes, and sends no more between sites than Reed-Solomon."""
+        sites = self._first.parties.sites
+        return len(sites.sites) > 1 and len(sites.helpers) > self._code.k
 
     def progress(self, batch: Sequence[SegmentRecord]) -> TransferProgress:
         data_bytes = sum(record.segment.size for record in batch)
@@ -173,12 +184,15 @@ class RoundTransfer(Transfer):
         share = reed_solomon_share(self._code, self._first.parties.sites, self._first.network.lost)
         return int(data_bytes * share.total), int(data_bytes * share.between_sites)
 
-    def _possible_helpers(self, targets: Mapping[NodeView, Sequence[int]]) -> dict[int, NodeView]:
-        """By index. Avoided nodes are among them only as far as it takes to make up k."""
+    def _possible_helpers(self, targets: Mapping[NodeView, Sequence[int]], site: str) -> dict[int, NodeView]:
+        """By index, with this site's copies if there is a choice.
+
+        Avoided nodes are among them only as far as it takes to make up k.
+        """
         lost = {index for indices in targets.values() for index in indices}
         holders = {}
         for index in range(self._code.n):
-            holder = self._nearest_holder(index, next(iter(targets)))
+            holder = self._nearest_holder(index, next(iter(targets)), site)
             if holder and index not in lost:
                 holders[index] = holder
         trusted = sum(holder.identity not in self._avoided for holder in holders.values())
@@ -237,7 +251,8 @@ class RoundTransfer(Transfer):
         await run_all(*reroutes)
         if not all(reroute.result() for reroute in reroutes):
             return False
-        self._route.add_traffic(self._earlier_traffic)
+        repaired_bytes = bytes_from(old, self._route.start) - bytes_from(old, route.start)
+        self._route.add_traffic(self._earlier_traffic, repaired_bytes)
         self._route = route
         self.sources = route.sources
         self._create_senders(old, patience)

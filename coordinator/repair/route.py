@@ -174,12 +174,13 @@ class Route:
                     )
         return list(edges.values())
 
-    def add_traffic(self, totals: TrafficTotals) -> None:
-        """What its tasks have reported so far."""
+    def add_traffic(self, totals: TrafficTotals, repaired_bytes: int = 0) -> None:
+        """What its tasks have reported. One that died unheard has at least sent its share of `repaired_bytes`."""
         for (number, position), task in self.senders.items():
-            totals.published_bytes += task.report.moved_bytes
-            site = self.network.hops[number].all_streams[position].site
-            totals.add_round_traffic(site, self.brokers[number].site, task.report.moved_bytes)
+            stream = self.network.hops[number].all_streams[position]
+            sent_bytes = max(task.report.moved_bytes, repaired_bytes * stream.packets // self._code.packets)
+            totals.published_bytes += sent_bytes
+            totals.add_round_traffic(stream.site, self.brokers[number].site, sent_bytes)
         for number in range(len(self.network.hops)) if self.senders else ():
             for listener in self._listeners(number):
                 received_bytes = self._task_of(listener).sample().as_listener().report.moved_bytes

@@ -11,6 +11,7 @@ import asyncio
 import random
 import time
 from collections.abc import Collection, Mapping, Sequence
+from fractions import Fraction
 from functools import lru_cache, partial
 
 from ...codec.code import Code
@@ -18,6 +19,7 @@ from ...codec.errors import CodecError
 from ...codec.network import RepairSites
 from ...codec.network_choice import planned_packets
 from ...codec.network_repair import NetworkPlan, plan_network, plan_rest
+from ...codec.site_costs import reed_solomon_between_sites
 from ...protocol.errors import Damaged
 from ...protocol.ids import NodeId, new_id
 from ...protocol.messages.node_api import RELAY, StripePosition
@@ -62,11 +64,12 @@ class RoutePlanner:
         self._avoided = avoided
 
     async def first(
-        self, round_id: str, holders: Mapping[int, NodeView], targets: Mapping[NodeView, Sequence[int]]
+        self, round_id: str, choices: Sequence[Mapping[int, NodeView]], targets: Mapping[NodeView, Sequence[int]]
     ) -> Route:
-        """Its brokers are ready."""
+        """With the cheapest of these choices of holders. Its brokers are ready."""
+        distinct = [holders for position, holders in enumerate(choices) if holders not in choices[:position]]
         while True:
-            parties = self._parties(holders, targets)
+            parties = await asyncio.to_thread(self._cheapest, [self._parties(holders, targets) for holders in distinct])
             plan = await asyncio.to_thread(_draw_plan, self._code, self._coefficients, parties.sites)
             route = self._route(parties, plan, round_id, start=(0, 0))
             if await self.start_brokers(route):
@@ -109,6 +112,16 @@ class RoutePlanner:
         ]
         await run_all(*starts)
         return all(start.result() for start in starts)
+
+    def _cheapest(self, candidates: Sequence[RoundParties]) -> RoundParties:
+        """Among equals, the one on which Reed-Solomon would do best, since reports compare with that."""
+        if len(candidates) == 1 or len(candidates[0].holders) < self._code.k:
+            return candidates[0]
+
+        def cost(parties: RoundParties) -> tuple[int, Fraction]:
+            return planned_packets(self._code, parties.sites), reed_solomon_between_sites(self._code.k, parties.sites)
+
+        return min(candidates, key=cost)
 
     def _parties(self, holders: Mapping[int, NodeView], targets: Mapping[NodeView, Sequence[int]]) -> RoundParties:
         placer = self._context.placer()

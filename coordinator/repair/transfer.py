@@ -53,12 +53,12 @@ class Transfer(ABC):
     ) -> None:
         """The `avoided` nodes are read only if there is no other way."""
         self.sources: list[NodeView] = []  # the nodes that are read; empty until they have been chosen
+        self.targets = targets  # `prepare` may leave some for a later job
         self._senders: list[RemoteTask] = []  # `run` fills both lists
         self._receivers: list[RemoteTask] = []  # these write the new shards
         self._context = context
         self._view = view
         self._layout = layout
-        self._targets = targets
         self._rate = rate
         self._avoided = avoided
 
@@ -91,6 +91,10 @@ class Transfer(ABC):
     def summary(self, what: str, target_names: str, traffic: TrafficTotals) -> str:
         """The event that reports a finished job."""
 
+    def is_cheaper_to_repeat(self) -> bool:
+        """Than to have the coordinator download and decode every shard, if holders have dropped out of the audit."""
+        return False
+
     def failed_positions(self) -> set[int]:
         """The positions in the batch of the segments for which some node reported a failure."""
         return {position for task in (*self._senders, *self._receivers) for position in task.report.failed}
@@ -103,14 +107,16 @@ class Transfer(ABC):
 
     def _written_bytes(self, batch: Sequence[SegmentRecord]) -> int:
         """What the targets will have stored in the end."""
-        return len(self._targets) * sum(record.shard_bytes for record in batch)
+        return len(self.targets) * sum(record.shard_bytes for record in batch)
 
-    def _nearest_holder(self, index: int, reader: NodeView) -> NodeView | None:
+    def _nearest_holder(self, index: int, reader: NodeView, site: str | None = None) -> NodeView | None:
+        """A copy on the given site comes before those that are nearer."""
+        site_of = self._context.placer().site_of
         distances = self._context.placer().distances("latency", reader.name)
         holders = [self._view.by_identity[node] for node in self._layout.slots[index].holders if node in self._view.up]
 
-        def remoteness(holder: NodeView) -> tuple[tuple[bool, float], float]:
-            return self._suspicion(holder), distances.get(holder.name, math.inf)
+        def remoteness(holder: NodeView) -> tuple[tuple[bool, float], bool, float]:
+            return self._suspicion(holder), site_of(holder.name) != site, distances.get(holder.name, math.inf)
 
         return min(holders, key=remoteness, default=None)
 
@@ -145,14 +151,14 @@ class CopyTransfer(Transfer):
         def grants() -> list[str]:
             return [self._context.node_client.grant("read", record.segment.version) for record in old]
 
-        for index, identity in self._targets:
+        for index, identity in self.targets:
             target = self._view.by_identity[identity]
             source = self._nearest_holder(index, target)
             if not source:
                 raise Unavailable(f"no node that is up holds shard {index}")
             spec = CopyTask([record.shard_metadata(index) for record in old], grants(), source.url)
             self.sources.append(source)
-            rate = self._share_of_rate(1 / len(self._targets))
+            rate = self._share_of_rate(1 / len(self.targets))
             task = RemoteTask(self._context, target, spec, rate, patience=patience, sources=[source], new_grants=grants)
             self._receivers.append(task)
         await run_all(*(task.start(stamp) for task in self._receivers))

@@ -127,7 +127,7 @@ def test_a_bad_helper_behind_a_relay_is_named_and_spoils_no_newcomer(cluster, da
     assert_new_shards_decode(cluster, SMALL_DATA, ["c1", "c2", "b2"])
 
 
-@pytest.mark.parametrize("fault", ["killed", "hung"])
+@pytest.mark.parametrize("fault", ["killed", "wiped", "hung"])
 def test_a_round_goes_on_without_its_relay_and_keeps_what_has_crossed(cluster, fault):
     cluster.client.put(ADDRESS, LARGE_DATA)
     wipe(cluster, "a1")
@@ -138,14 +138,16 @@ def test_a_round_goes_on_without_its_relay_and_keeps_what_has_crossed(cluster, f
     with cluster.frozen(mixer):
         if fault == "killed":
             cluster.kill(mixer)
+        if fault == "wiped":
+            wipe(cluster, mixer)
         cluster.limit_repair(0)
         until(lambda: rounds(cluster), "the round to end", seconds=120)
-    (ended,) = rounds(cluster)
+    ended = rounds(cluster)[0]
     assert ended.id == job.id
     assert mixer not in ended.sources
     assert not [event for event in events(cluster) if "avoids" in event.text and mixer not in event.text]
     in_flight = 2 * MIB / len(LARGE_DATA)
-    assert crossed(cluster, LARGE_DATA)[0] < 0.25 + in_flight < 0.25 * 1.5
+    assert 0.25 <= ended.cross_site_bytes / len(LARGE_DATA) < 0.25 + in_flight < 0.25 * 1.5
     assert cluster.client.get(ADDRESS, nodes=["a1", *[name for name in NODES[1:] if name != mixer][2:5]]) == LARGE_DATA
 
 
@@ -162,6 +164,23 @@ def test_a_round_waits_out_its_relays_absence(cluster):
     until(lambda: rounds(cluster), "the round to end")
     assert [(ended.id, ended.sources) for ended in rounds(cluster)] == [(job.id, job.sources)]
     assert crossed(cluster, LARGE_DATA)[0] == pytest.approx(0.5, rel=0.1)
+
+
+def test_a_round_is_repeated_if_its_audit_is_left_with_only_k_older_shards(cluster):
+    cluster.client.put(ADDRESS, LARGE_DATA)
+    cluster.kill("c1", "c2")
+    cluster.await_state(["c1", "c2"], "down")
+    wipe(cluster, "a1")
+    cluster.limit_repair(4 * MIB)
+    cluster.pause_repair(False)
+    job = round_past(cluster, 0.1)
+    (victim,) = {"b1", "b2", "b3"} - set(job.sources)
+    cluster.kill(victim)
+    cluster.limit_repair(0)
+    (ended,) = until(lambda: rounds(cluster), "a round to end")
+    assert ended.id != job.id
+    assert len(ended.sources) == 4
+    assert cluster.client.get(ADDRESS, nodes=[*ended.targets, *ended.sources[1:]]) == LARGE_DATA
 
 
 def test_lone_newcomers_cooperate(cluster, tmp_path):

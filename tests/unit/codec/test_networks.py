@@ -7,7 +7,7 @@ from itertools import combinations, product
 
 import networkx as nx
 import pytest
-from planaria.codec import Code, Undecodable
+from planaria.codec import Code, CodecError, Undecodable
 from planaria.codec.network import Helper, HelperStream, Hop, Network, Newcomer, RelayStream, RepairSites
 from planaria.codec.network_choice import choose_network
 from planaria.codec.network_repair import plan_network, plan_rest
@@ -190,13 +190,15 @@ def test_a_site_that_cannot_relay_sends_plain_mixes():
     assert (len(network.hops), network.packets_between_sites(sites)) == (1, 5)
 
 
-def test_copies_of_one_shard_on_two_sites_come_from_one_broadcast():
+def test_copies_of_one_shard_are_made_on_one_site_only():
     stripe = Stripe(FOUR_FOUR)
-    helpers = tuple(Helper(shard, "abc"[shard % 3]) for shard in range(1, 8))
-    newcomers = (Newcomer(0, "a", (0,)), Newcomer(1, "b", (0,)))
-    plan = stripe.repair_between_sites(RepairSites(helpers, newcomers, frozenset("abc")))
-    assert plan.network.hops[-1].newcomers == newcomers
+    helpers = tuple(Helper(shard, "abc"[shard % 3]) for shard in range(2, 8))
+    together = (Newcomer(0, "a", (0,)), Newcomer(1, "a", (0, 1)))
+    plan = stripe.repair_between_sites(RepairSites(helpers, together, frozenset("abc")))
+    assert plan.network.hops[-1].newcomers == together
     assert stripe.decodes()
+    with pytest.raises(CodecError, match="one site only"):
+        stripe.repair_between_sites(RepairSites(helpers, (together[0], Newcomer(1, "b", (0,))), frozenset("abc")))
 
 
 def test_a_draw_that_loses_rank_is_drawn_again_and_then_escalates():

@@ -7,7 +7,7 @@ from planaria.codec import Code
 from planaria.codec.network_choice import choose_network
 from planaria.coordinator.admin.status_notes import StatusFacts, status_notes
 from planaria.coordinator.planning.brokers import SiteBroker
-from planaria.coordinator.planning.round_parties import round_parties
+from planaria.coordinator.planning.round_parties import round_parties, shards_by_newcomer
 from planaria.coordinator.planning.steps import Step
 from planaria.coordinator.repair.traffic import reed_solomon_share
 from planaria.protocol.messages.node_api import RELAY, Broker
@@ -57,6 +57,13 @@ def test_older_nodes_and_missing_brokers_cost_more_and_stop_nothing():
     assert packets(parties_for([0], brokers={"a": "b"})) <= 2 * 7 - 3  # the plain round through a broker on b
 
 
+def test_a_shard_that_several_sites_want_is_made_on_the_one_that_wants_the_most():
+    nodes = view_of(PLACER).by_name
+    wanted = [(0, "n0"), (0, "n3"), (0, "n4"), (1, "n4"), (2, "n6")]
+    targets = shards_by_newcomer(PLACER, [(shard, nodes[name]) for shard, name in wanted])
+    assert {node.name: shards for node, shards in targets.items()} == {"n3": [0], "n4": [0, 1], "n6": [2]}
+
+
 def test_status_names_the_nodes_that_cannot_relay():
     (note,) = status_notes(StatusFacts(grace_seconds=1, nodes_that_cannot_relay=["n1"]))
     assert "n1" in note
@@ -74,5 +81,5 @@ def test_the_rounds_of_one_repair_are_together_compared_with_reed_solomons_best(
 
 def test_a_step_that_is_cut_short_releases_only_what_it_replaces():
     step = Step(regenerate=((0, "x"), (1, "y")), release=((0, "a"), (1, "b"), (2, "c")))
-    assert step.regenerating_only({0, 1}) == step
-    assert step.regenerating_only({0}) == Step(regenerate=((0, "x"),), release=((0, "a"),))
+    assert step.adding_only(step.regenerate) == step
+    assert step.adding_only([(0, "x")]) == Step(regenerate=((0, "x"),), release=((0, "a"),))
