@@ -35,7 +35,7 @@ class Places:
         self.stamp = placer.stamp
         self._urls = urls
         self._site_by_node = {name: placer.site_of(name) for name in urls}
-        self.has_sites = len(set(self._site_by_node.values())) > 1
+        self.has_sites = len(set(self._site_by_node.values()) - {""}) > 1
         linked = {end for link in topology.links for end in (link.start, link.end)}
         self._known = {*topology.nodes, *topology.domains}
         # The places around each node, outermost first. A node with links of its own is a place too.

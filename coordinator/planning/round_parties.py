@@ -50,9 +50,10 @@ def round_parties(
     newcomers = list(targets)
     helpers = _nearest_first(placer, holders, newcomers[0])
     relays: dict[Site, NodeView] = {}
-    # The round cannot do without a newcomer anyway. Of a site's helpers, the first is the last that a plan leaves out.
-    for node in (*newcomers, *(holders[helper.shard] for helper in helpers)):
-        if RELAY in node.features and (node in targets or node.identity not in avoided):
+    # The repair cannot do without a newcomer anyway. Of a site's helpers, the first is the last that a plan leaves out.
+    trusted = [node for node in (*newcomers, *(holders[shard] for shard, _ in helpers)) if node.identity not in avoided]
+    for node in (*trusted, *newcomers):
+        if RELAY in node.features:
             relays.setdefault(placer.site_of(node.name), node)
     listeners = {site: [relay] for site, relay in relays.items()}
     for site in {placer.site_of(newcomer.name) for newcomer in newcomers}:

@@ -69,7 +69,8 @@ class Route:
         """The helpers, and then any node that only relays."""
         helpers = [self.parties.holders[shard] for shard in self.network.helpers]
         relays = [self.parties.sender_of(stream) for _, _, stream in self.network.numbered()]
-        return [*helpers, *(node for node in dict.fromkeys(relays) if node not in (*helpers, *self.parties.newcomers))]
+        newcomers = [self.parties.newcomers[node] for hop in self.network.hops for node, _, _ in hop.newcomers]
+        return [*helpers, *(node for node in dict.fromkeys(relays) if node not in (*helpers, *newcomers))]
 
     @property
     def packets_between_sites(self) -> int:

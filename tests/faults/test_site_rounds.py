@@ -151,6 +151,19 @@ def test_a_round_goes_on_without_its_relay_and_keeps_what_has_crossed(cluster, f
     assert cluster.client.get(ADDRESS, nodes=["a1", *[name for name in NODES[1:] if name != mixer][2:5]]) == LARGE_DATA
 
 
+def test_a_round_goes_on_without_a_relay_that_is_the_next_sites_newcomer(cluster):
+    cluster.client.put(ADDRESS, LARGE_DATA)
+    wipe(cluster, "a1", "b1")
+    cluster.limit_repair(2 * MIB)
+    cluster.pause_repair(False)
+    job = round_past(cluster, 0.3)
+    (mixer,) = mixers(job)
+    assert mixer in {"a1", "b1"}
+    cluster.kill(mixer)
+    cluster.limit_repair(0)
+    assert until(lambda: rounds(cluster), "the round to end")[0].id == job.id
+
+
 def test_a_round_waits_out_its_relays_absence(cluster):
     cluster.client.put(ADDRESS, LARGE_DATA)
     wipe(cluster, "c1", "c2")

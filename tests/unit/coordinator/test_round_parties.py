@@ -43,6 +43,7 @@ def packets(parties):
 def test_a_newcomer_relays_for_its_site_and_elsewhere_the_first_helper_that_can():
     assert relays(parties_for([2])) == {"a": "n2", "b": "n3", "c": "n6"}
     assert relays(parties_for([2], older=["n2", "n3", "n6", "n7"], avoided=["n4"])) == {"a": "n0", "b": "n5"}
+    assert relays(parties_for([2, 6, 7], avoided=["n2", "n6", "n7"])) == {"a": "n0", "b": "n3", "c": "n6"}
 
 
 def test_the_relay_is_one_of_the_helpers_that_the_plan_keeps():
