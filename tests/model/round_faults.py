@@ -1,6 +1,6 @@
 """Faults that hit a round between sites while it sends. Each begins with a wipe, so that there are such rounds."""
 
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from time import monotonic
 from urllib.parse import urlsplit
 
@@ -8,8 +8,9 @@ import psutil
 from model.layouts import NODES
 from support.harness import KIB
 
+_BRISK_BYTES_PER_SECOND = 2000 * KIB
 _SLOW_BYTES_PER_SECOND = 400 * KIB
-_LEAST_BYTES_LEFT = 100 * KIB  # so that the round has not ended when the fault comes
+_LEAST_BYTES_LEFT = 50 * KIB  # so that the round has not ended when the fault comes
 _LOOK_SECONDS = 10
 
 
@@ -26,6 +27,7 @@ class RoundFaults:
         self._injector = injector
         self._losses = losses
         self._cluster = injector.cluster
+        self._limit_bytes_per_second = 0
 
     def kill_mixing_node(self):
         return self._hit_round(mixing_nodes, lambda name: self._injector.stop([name]))
@@ -50,19 +52,32 @@ class RoundFaults:
         if self._injector.touched():
             return None
         self._injector.undo_drains()  # a node that is drained has nothing to lose, and takes no new shard
-        with self._slow_repair():
+        self._limit_repair(_BRISK_BYTES_PER_SECOND)
+        try:
             wiped = self._losses.wipe()
             if not wiped:
                 return None
             self._injector.revive(set(wiped))
-            give_up_at = monotonic() + _LOOK_SECONDS
-            while monotonic() < give_up_at:
-                for job in self._injector.retry(self._cluster.status).repair.running:
-                    is_sending = 0 < job.done_bytes < job.total_bytes - _LEAST_BYTES_LEFT
-                    if is_sending and (parties := parties_of(job)):
-                        return f"{hit(self._injector.rng.choice(parties))} in round {job.id}, after a wipe of {wiped}"
-                self._injector.wait(0.1, 0.2)
+            if found := self._await_sending_round(parties_of):
+                job, parties = found
+                return f"{hit(self._injector.rng.choice(parties))} in round {job.id}, after a wipe of {wiped}"
+        finally:
+            self._limit_repair(0)
         self._injector.log(f"no suitable round ran after a wipe of {wiped}")
+        return None
+
+    def _await_sending_round(self, parties_of):
+        """Repair is slow only while a round has such parties, so that the jobs before it soon make way."""
+        give_up_at = monotonic() + _LOOK_SECONDS
+        while monotonic() < give_up_at:
+            running = self._injector.retry(self._cluster.status).repair.running
+            unfinished = [job for job in running if job.done_bytes < job.total_bytes - _LEAST_BYTES_LEFT]
+            suitable = [(job, parties) for job in unfinished if (parties := parties_of(job))]
+            self._limit_repair(_SLOW_BYTES_PER_SECOND if suitable else _BRISK_BYTES_PER_SECOND)
+            for job, parties in suitable:
+                if job.done_bytes:
+                    return job, parties
+            self._injector.wait(0.05, 0.15)
         return None
 
     def _embedded_brokers(self, job):
@@ -76,10 +91,7 @@ class RoundFaults:
                         brokers.append(child)
         return brokers
 
-    @contextmanager
-    def _slow_repair(self):
-        self._injector.retry(self._cluster.limit_repair, _SLOW_BYTES_PER_SECOND)
-        try:
-            yield
-        finally:
-            self._injector.retry(self._cluster.limit_repair, 0)
+    def _limit_repair(self, bytes_per_second):
+        if bytes_per_second != self._limit_bytes_per_second:
+            self._injector.retry(self._cluster.limit_repair, bytes_per_second)
+            self._limit_bytes_per_second = bytes_per_second
