@@ -94,7 +94,8 @@ def site_cluster(nodes_by_site: Mapping[str, Sequence[str]]) -> Iterator[SiteClu
         cluster = SiteCluster(Path(directory), network, nodes_by_site)
         try:
             cluster.set_up()
-            with cluster.client_at("laptop") as cluster.client:
+            # It waits for no outage, or its threads would outlive a run that is interrupted.
+            with cluster.client_at("laptop", retry_for=0) as cluster.client:
                 yield cluster
         finally:
             cluster.stop_all()

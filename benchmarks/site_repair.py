@@ -174,16 +174,15 @@ class Run:
         return result
 
 
-def measure(rows: Sequence[str], stages: Sequence[str], load: Load) -> Figures:
-    figures: Figures = {}
+def measure(rows: Sequence[str], stages: Sequence[str], load: Load, figures: Figures) -> None:
+    """Adds each figure as soon as it has it."""
     for layout, nodes_by_site in LAYOUTS.items():
         on_layout = [name for name in rows if (ROWS["one"] if name == GET else ROWS[name]).layout == layout]
-        if on_layout:
+        if on_layout and stages:
             with site_cluster(nodes_by_site) as cluster:
                 run = Run(cluster, on_layout, load, figures)
                 for stage in stages:
                     getattr(run, stage)()
-    return figures
 
 
 def print_figures(figures: Figures, load: Load) -> None:
@@ -236,8 +235,10 @@ def plot(figures: Figures, path: Path) -> None:
 
 
 def run_all(load: Load) -> None:
+    figures: Figures = {}
     try:
-        print_figures(measure([*ROWS, GET], list(STAGES), load), load)
+        measure([*ROWS, GET], list(STAGES), load, figures)
+        print_figures(figures, load)
     except pytest.skip.Exception as skipped:  # which is how the tests' code reports what the system lacks
         print(f"This part is left out, because it {skipped.msg}")
 
@@ -250,15 +251,14 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the repairs")
     options = parser.parse_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the namespaces are removed
+    figures: Figures = json.loads(options.results.read_text()) if options.results and options.results.exists() else {}
     try:
-        measured = measure(options.rows, options.stages, Load()) if options.stages else {}
+        measure(options.rows, options.stages, Load(), figures)
     except pytest.skip.Exception as skipped:
         sys.exit(f"This benchmark {skipped.msg}")
-    figures: Figures = json.loads(options.results.read_text()) if options.results and options.results.exists() else {}
-    for name, by_stage in measured.items():
-        figures.setdefault(name, {}).update(by_stage)
-    if options.results:
-        options.results.write_text(json.dumps(figures, indent=2))
+    finally:
+        if options.results:
+            options.results.write_text(json.dumps(figures, indent=2))
     print_figures(figures, Load())
     if options.plot:
         plot(figures, options.plot)
