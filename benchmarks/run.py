@@ -129,11 +129,11 @@ def limited_scrub(object_bytes: int) -> None:
     print(f"{result.seconds:.2f} s, {ratio:.2f} times the minimum of {result.minimum_seconds:.2f} s at this rate")
 
 
-def three_sites(object_bytes: int) -> None:
+def three_sites() -> None:
     heading("Three sites")
     import sites  # only these last parts need pytest and the tests' code
 
-    sites.main(object_bytes)
+    sites.main()
 
 
 def between_sites(*, quick: bool) -> None:
@@ -205,7 +205,7 @@ def main() -> None:
     if "downloads" in parts:
         slow_clients(quick=options.quick)
     if "sites" in parts:
-        three_sites(min(load.object_bytes, 48 * MIB))
+        three_sites()
     if "site-repair" in parts:
         between_sites(quick=options.quick)
     if "transfers" in parts:

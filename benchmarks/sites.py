@@ -1,4 +1,4 @@
-"""Failover and repair traffic on the three sites of docs/deployment.md, with each host in a network namespace.
+"""Failover on the three sites of docs/deployment.md, with each host in a network namespace.
 
 The deployment is the one that the tests set up, so this needs root, Mosquitto, PostgreSQL, iproute2 and nftables.
 The links have no delay.
@@ -22,28 +22,6 @@ from support.harness import MIB, noise, until
 def _check(holds: bool, what: str) -> None:
     if not holds:
         raise RuntimeError(f"The benchmark expected that {what}.")
-
-
-def _traffic_into_milan(sites: Deployment, object_bytes: int) -> float:
-    """The bytes into Milan for each byte of an object, when both nodes there have lost their disks."""
-    data = noise(object_bytes)
-    sites.client.put("default/large", data)
-    scenarios.replace_milans_disks(sites)
-    received_bytes = scenarios.repair_traffic(sites)["milan"]
-    _check(sites.client.get("default/large", nodes=scenarios.READ_THROUGH_MILAN) == data, "the repair is correct")
-    return received_bytes / object_bytes
-
-
-def _print_traffic(sites: Deployment, object_bytes: int) -> None:
-    scenarios.reset(sites)
-    shares = {"in Milan": _traffic_into_milan(sites, object_bytes)}
-    scenarios.reset(sites)
-    with sites.without("milan-1", "planaria-broker"):
-        shares["in Lyon, because Milan's is down"] = _traffic_into_milan(sites, object_bytes)
-    print(f"Bytes into Milan for each byte of a {object_bytes // MIB} MiB object, when both nodes there are repaired")
-    for broker, share in shares.items():
-        print(f"  with the broker {broker}: {share:.3f}")
-    print("  Reed-Solomon with a decoder in Milan (calculated, without headers): 1.000")
 
 
 def _seconds_until_leader(sites: Deployment, host: str, since: float) -> float:
@@ -97,13 +75,12 @@ def _cut_off_the_leaders_site(sites: Deployment) -> None:
     print(f"  a new leader after: {leaderless_seconds:.1f} s")
 
 
-def main(object_bytes: int) -> None:
+def main() -> None:
     try:
         with (
             tempfile.TemporaryDirectory(prefix="bench-") as directory,
             deployed(Path(directory), mosquitto=True) as sites,
         ):
-            _print_traffic(sites, object_bytes)
             _kill_the_leader(sites)
             _cut_off_the_leaders_site(sites)
     except pytest.skip.Exception as skipped:  # which is how the tests' code reports what the system lacks
