@@ -9,8 +9,8 @@ Invariants:
 - The coefficients are drawn and proved before any data moves, so a round that ends keeps every k shards decodable.
 - A round may regenerate only one site's shards. The others are left as they were, for the next round. A shard that is
   wanted on several sites is regenerated on one, and copied later.
-- If a sender fails in a round between sites, the newcomers keep what they have, and other helpers send the remaining
-  stripes. A sender that is only silent is waited for, unless the round can do without it at no cost.
+- If a sender or a broker fails in a round between sites, the newcomers keep what they have, and another route brings
+  the remaining stripes. A sender that is only silent is waited for, unless doing without it costs nothing.
 
 A round that fails, or whose coordinator crashes, commits nothing. The nodes end their tasks once nobody polls them, and
 the next round has a new id, so it shares no topic or shard name with this one.
@@ -30,6 +30,7 @@ from ..context import Context
 from ..model.cluster_view import ClusterView, NodeView
 from ..model.layout import Layout, SegmentRecord, ShardLocation
 from ..nodes.remote_task import PartyFailed, Rate, RemoteTask, unlimited
+from ..planning.blame import Party
 from ..planning.brokers import BrokerSelector
 from ..planning.patience import Patience
 from ..planning.round_parties import shards_by_newcomer
@@ -65,7 +66,7 @@ class RoundTransfer(Transfer):
         self._brokers = brokers
         self._planner = RoutePlanner(context, code, layout, brokers, avoided)
         self._newcomers: dict[NodeView, RemoteTask] = {}  # `run` fills it
-        self._failed: set[NodeId] = set()  # the senders that the round has gone on without
+        self._failed: set[Party] = set()  # the senders and the brokers that the round has gone on without
         self._earlier_traffic = TrafficTotals()  # of the routes that it has left
 
     async def prepare(self) -> None:
@@ -217,8 +218,9 @@ class RoundTransfer(Transfer):
     async def _go_on_without(
         self, failure: PartyFailed, old: Sequence[SegmentRecord], new: Sequence[SegmentRecord], patience: Patience
     ) -> bool:
-        """Reroute the newcomers, if the failure is that of senders and that is worth it."""
-        failed = self._route.mere_senders() & failure.blamed
+        """Reroute the newcomers, if senders or a broker have failed for the first time, and it is worth it."""
+        names = self._route.replaceable_parties()
+        failed = failure.blamed.intersection(names) - self._failed
         has_begun = all(task.report.progress for task in self._receivers)
         if len(self._first.parties.sites.sites) == 1 or not has_begun or not failed or failed != failure.blamed:
             return False
@@ -232,8 +234,8 @@ class RoundTransfer(Transfer):
             if not route:
                 return False
             if await self._planner.start_brokers(route) and await self._switch_to(route, old, new, patience):
-                names = join_names(self._view.by_identity[identity].name for identity in failed)
-                self._context.events.record(f"a round goes on without {names}, and keeps what it has regenerated")
+                without = join_names(names[party] for party in failed)
+                self._context.events.record(f"a round goes on without {without}, and keeps what it has regenerated")
                 return True
 
     def _next_stripes(self) -> dict[NodeView, StripePosition]:

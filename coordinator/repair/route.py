@@ -16,12 +16,13 @@ from ...codec.code import Code
 from ...codec.network import HelperStream, RelayStream, Site, StreamKey
 from ...codec.network_repair import NetworkPlan
 from ...protocol.formats.records import Extent
-from ...protocol.ids import NodeId, new_id
+from ...protocol.ids import new_id
 from ...protocol.messages.node_api import Broadcast, HelperTask, NewcomerTask, RelayTask, StripePosition
 from ...protocol.messages.operator_api import RoundEdge
 from ..model.cluster_view import NodeView
 from ..model.layout import Layout, SegmentRecord
 from ..nodes.remote_task import RemoteTask
+from ..planning.blame import Party
 from ..planning.brokers import SiteBroker
 from ..planning.round_parties import RoundParties
 from ..planning.stalls import HopSamples
@@ -76,9 +77,10 @@ class Route:
     def packets_between_sites(self) -> int:
         return self.network.packets_between_sites(self.parties.sites)
 
-    def mere_senders(self) -> set[NodeId]:
-        """The nodes that send, and are not newcomers too."""
-        return {node.identity for node in self.sources} - {node.identity for node in self._newcomers}
+    def replaceable_parties(self) -> dict[Party, str]:
+        """Its brokers, and the nodes that send and are not newcomers too. Each with its name."""
+        brokers = {broker.broker.url: f"the broker at {broker.broker.url}" for broker in self.brokers}
+        return brokers | {node.identity: node.name for node in self.sources if node not in self._newcomers}
 
     def clients_by_broker(self) -> dict[SiteBroker, list[NodeView]]:
         clients: dict[SiteBroker, list[NodeView]] = {}

@@ -28,6 +28,7 @@ from ..context import Context
 from ..model.cluster_view import NodeView
 from ..model.layout import Layout, SegmentRecord
 from ..nodes.broker_start import start_broker
+from ..planning.blame import Party
 from ..planning.brokers import BrokerSelector
 from ..planning.round_parties import RoundParties, round_parties
 from .route import Route
@@ -80,13 +81,12 @@ class RoutePlanner:
         first: Route,
         batch: Sequence[SegmentRecord],
         next_stripes: Mapping[NodeView, StripePosition],
-        without: Collection[NodeId],
+        without: Collection[Party],
     ) -> Route | None:
         """For the newcomers that have not finished. None if there is no such route, or a new round would send less."""
         if len(first.parties.sites.sites) == 1:
             return None
-        left_out = self._avoided | self._context.blamed_nodes() | set(without)
-        usable = self._context.cluster_view().up - left_out
+        usable = self._context.cluster_view().up.difference(self._avoided, self._context.blamed_nodes(), without)
         holders = {index: holder for index, holder in first.parties.holders.items() if holder.identity in usable}
         can_go_on = all(RELAY in node.features for node in (*holders.values(), *next_stripes))
         if len(holders) <= self._code.k or not can_go_on:

@@ -10,6 +10,7 @@ Invariants:
 """
 
 import asyncio
+from contextlib import suppress
 
 from ...protocol.messages.node_api import Broadcast
 from ...protocol.transport.broadcast import CHUNK_BYTES, STEP_CHUNKS, ReorderBuffer, Transmission, encode_acks
@@ -18,6 +19,7 @@ from .round_channel import Channel
 from .task import Task
 
 _READ_AHEAD_BYTES = STEP_CHUNKS * CHUNK_BYTES
+_LAST_ACK_SECONDS = 5
 
 
 class Receiver:
@@ -68,9 +70,12 @@ class Receiver:
         self._arrived.set()
 
     async def acknowledge_all(self) -> None:
-        if self._ack_sender:
-            await self._ack_sender
-        await self._publish_acks()
+        """Best effort. The senders have sent every chunk by now, and their tasks end with the round in any case."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LAST_ACK_SECONDS):
+                if self._ack_sender:
+                    await asyncio.wait([self._ack_sender])
+                await self._publish_acks()
 
     async def close(self) -> None:
         self._closed = True

@@ -3,6 +3,7 @@
 import json
 from itertools import combinations
 
+import psutil
 import pytest
 from faults import corrupt
 from planaria.codec import Code
@@ -162,6 +163,24 @@ def test_a_round_goes_on_without_a_relay_that_is_the_next_sites_newcomer(cluster
     cluster.kill(mixer)
     cluster.limit_repair(0)
     assert until(lambda: rounds(cluster), "the round to end")[0].id == job.id
+
+
+def test_a_round_goes_on_through_another_broker(cluster):
+    cluster.client.put(ADDRESS, LARGE_DATA)
+    wipe(cluster, "a1")
+    cluster.limit_repair(2 * MIB)
+    cluster.pause_repair(False)
+    job = round_past(cluster, 0.3)
+    (broker,) = (child for child in psutil.Process(cluster.local.pid("a1")).children() if child.name() == "nats-server")
+    broker.suspend()
+    try:
+        cluster.limit_repair(0)
+        (ended,) = until(lambda: rounds(cluster), "the round to end", seconds=120)
+    finally:
+        broker.resume()
+    assert ended.id == job.id
+    assert ended.broker != job.broker
+    assert_new_shards_decode(cluster, LARGE_DATA, ["a1"])
 
 
 def test_a_round_waits_out_its_relays_absence(cluster):
