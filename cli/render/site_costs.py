@@ -11,8 +11,10 @@ from .output import print_table, say
 
 def site_costs(code: Code, groups: Iterable[Iterable[str]], site_by_node: Mapping[str, str]) -> list[LossCost]:
     """Each group names the node of each of its shards. The list is empty if no group spans sites."""
-    counts = [list(Counter(site_by_node.get(name, "") for name in group).values()) for group in groups]
-    return loss_costs(code, counts) if any(len(sites) > 1 for sites in counts) else []
+    counts = [Counter(site_by_node.get(name, "") for name in group) for group in groups]
+    if not any(len(sites.keys() - {""}) > 1 for sites in counts):  # Nodes in no domain do not make a second site.
+        return []
+    return loss_costs(code, (list(sites.values()) for sites in counts))
 
 
 def site_costs_json(costs: Sequence[LossCost]) -> list[dict[str, object]]:

@@ -260,12 +260,13 @@ def test_the_json_fields_are_those_that_the_manual_describes(tmp_path):
         check_json(bucket_fields, shown, cluster.json("bucket", "show", "default"))
         assert created.keys() == shown.keys()
 
-        # Under this limit a job runs for minutes, so `status` is sure to show it.
+        # Under this limit a round runs for minutes, so `status` is sure to show it. A copy would keep it waiting.
+        cluster.client.delete("copies/a")
         cluster.limit_repair(1000)
         cluster.kill("a-1", wipe=True)
         cluster.start("a-1")
         cluster.pause_repair(False)
-        until(lambda: cluster.status().repair.running, "a job to start")
+        until(lambda: any(job.edges for job in cluster.status().repair.running), "a round to start")
         during_repair = cluster.json("status")
         cluster.limit_repair(0)
         cluster.repair()

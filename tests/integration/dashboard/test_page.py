@@ -5,7 +5,7 @@ import re
 import pytest
 from planaria.runtime.text import format_size
 from playwright.sync_api import expect
-from support.harness import KIB, MIB, noise, running
+from support.harness import KIB, MIB, noise, running, until
 
 TOPOLOGY = """
 nodes:
@@ -120,7 +120,8 @@ def test_two_nodes_are_killed_and_the_object_is_repaired(cluster, visit, address
     press(page, "Repair now")
     progress = repair.get_by_role("progressbar", name="Round")
     expect(progress).to_be_visible()
-    (job,) = cluster.status().repair.running
+    (job,) = until(lambda: [job for job in cluster.status().repair.running if job.edges], "the round's plan")
+    expect(repair.locator(".edge")).to_have_count(len(job.edges))
     assert set(page.locator(".node.helper .name").all_text_contents()) == set(job.sources) - set(job.targets)
     assert set(page.locator(".node.newcomer .name").all_text_contents()) == set(job.targets) <= newcomers
     assert drawn_edges(repair, ".edge") == sorted((edge.source, edge.target) for edge in job.edges)
