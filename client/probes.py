@@ -65,7 +65,8 @@ async def _look_up(url: str) -> _Endpoint:
     except socket.gaierror:
         loop = asyncio.get_running_loop()
         found = await loop.getaddrinfo(parts.hostname, port, type=socket.SOCK_STREAM, flags=socket.AI_ADDRCONFIG)
-    family, _, _, _, address = found[0]
+    # A node listens on IPv4 alone unless it is told otherwise, whatever addresses its name has.
+    family, _, _, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
     return _Endpoint(family, address)
 
 

@@ -134,7 +134,7 @@ class Session:
             await self.connections.locator.refresh(self.fetch_landmarks, wait=True)
 
     async def fetch_landmarks(self) -> api.Landmarks:
-        return await self._coordinators.call_once(api.LIST_LANDMARKS, Empty())
+        return await self._coordinators.call(api.LIST_LANDMARKS, Empty())
 
     async def _send(self, route: Route[Request, Response], request: Request) -> Response:
         locator = self.connections.locator

@@ -29,6 +29,8 @@ services:
     environment:
       # TLS is off because this PostgreSQL image has no certificate. The traffic never leaves the Docker host.
       PLANARIA_CATALOG: postgresql://planaria:${CATALOG_PASSWORD}@postgres/planaria?sslmode=disable
+      # It overrides the broker in volumes from release 0.1.0, which had a Mosquitto service.
+      PLANARIA_BROKERS: &brokers mqtts://broker:8883?optional
     volumes: ["coordinator-1:/var/lib/planaria", "invitations:/invitations"]
     depends_on:
       postgres: {condition: service_healthy}
@@ -36,6 +38,8 @@ services:
   coordinator-2:
     <<: *planaria
     command: planaria-container coordinator --host coordinator-2
+    environment:
+      PLANARIA_BROKERS: *brokers
     volumes: ["coordinator-2:/var/lib/planaria", &invitations "invitations:/invitations:ro"]
 
   gateway:

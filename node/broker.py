@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 PORT_OFFSET = 1000
 
+_LOOPBACK_BY_WILDCARD = {"": "127.0.0.1", "0.0.0.0": "127.0.0.1", "[::]": "::1"}
 _IDLE_SECONDS = 300.0
 _CHECKS_WHILE_IDLE = 10
 
@@ -67,6 +68,13 @@ class EmbeddedBroker:
         self._program = program
         self._listen = f"{interface}:{port}"
         self.url = f"{'mqtts' if settings.cert_file else 'mqtt'}://{f'[{host}]' if ':' in host else host}:{port}"
+
+    def local_address(self, url: str) -> tuple[str, int] | None:
+        """If the URL is this broker's. Behind NAT, a node may be unable to reach the address that it advertises."""
+        if url != self.url:
+            return None
+        interface, _, port = self._listen.rpartition(":")
+        return _LOOPBACK_BY_WILDCARD.get(interface, interface.strip("[]")), int(port)
 
     async def start(self) -> None:
         """Returns once the broker listens, which it may do already. Raises Unavailable, with a clause."""

@@ -7,6 +7,8 @@ from urllib.parse import urlsplit
 
 import msgspec
 
+_BETWEEN_SITES_MICROSECONDS = 1000  # No link within a building takes so long.
+
 
 class Need(msgspec.Struct, frozen=True):
     """So many distinct shards within a one-way delay, from holder to reader."""
@@ -76,16 +78,26 @@ class Topology(msgspec.Struct, frozen=True, omit_defaults=True):
         return [name for name, node in self.nodes.items() if node.domain[: len(path)] == path]
 
 
-def site_of(topology: Topology, name: str) -> str:
-    """The innermost domain around a node that has a broker of its own, or else its outermost. Empty if it has none."""
-    node = topology.nodes.get(name)
-    if not node or not node.domain:
-        return ""
-    for depth in range(len(node.domain), 0, -1):
-        domain = "/".join(node.domain[:depth])
-        if domain in topology.brokers:
-            return domain
-    return node.domain[0]
+def sites_by_node(topology: Topology) -> dict[str, str]:
+    """For each node that has a domain, the domain within which traffic is taken to be cheap.
+
+    That is the innermost one that has a broker of its own, or else the innermost at an end of a slow link, or else the
+    outermost that does not hold every node.
+    """
+    paths = {name: node.domain for name, node in topology.nodes.items() if node.domain}
+    slow_links = (link for link in topology.links if (link.delay_microseconds or 0) >= _BETWEEN_SITES_MICROSECONDS)
+    linked = {end for link in slow_links for end in (link.start, link.end)}
+    levels = enumerate(zip(*paths.values(), strict=False))
+    shared_levels = next((depth for depth, names in levels if len(set(names)) > 1), 0)
+
+    def site_of(name: str) -> str:
+        domains = ["/".join(path) for path in topology.nodes[name].enclosing]
+        for named in (topology.brokers, linked):
+            if inner := [domain for domain in domains if domain in named]:
+                return inner[-1]
+        return domains[shared_levels]
+
+    return {name: site_of(name) for name in paths}
 
 
 def is_broker_url(text: str) -> bool:

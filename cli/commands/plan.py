@@ -9,7 +9,7 @@ import typer
 
 from ... import placement
 from ...placement.formats.text import decode
-from ...placement.topology import site_of
+from ...placement.topology import sites_by_node
 from ...protocol.errors import BadRequest
 from ..render.output import JsonFlag, note, print_json
 from ..topology_file import TopologyFile, placement_errors, print_in_utf8, read_input, read_topology
@@ -227,7 +227,7 @@ def _costs_between_sites(
         code = Code.at(shape.k, shape.m)
     except CodecError:
         return []
-    return site_costs(code, plan.groups, {name: site_of(topology, name) for name in topology.nodes})
+    return site_costs(code, plan.groups, dict.fromkeys(topology.nodes, "") | sites_by_node(topology))
 
 
 def _parse_code(text: str | None) -> _Shape | None:

@@ -14,7 +14,7 @@ from cachetools import LRUCache
 
 from ... import placement
 from ...codec.code import Code
-from ...placement.topology import site_of
+from ...placement.topology import sites_by_node
 from ...protocol.formats.registry import Bucket, Group, Placement
 from ...protocol.ids import NodeName
 from ...protocol.write_quorum import durable_enough
@@ -216,7 +216,12 @@ class Placer:
         return self._cached(("delays", at), lambda: from_placement(self._network.delays_to(at)))
 
     def site_of(self, name: NodeName) -> str:
-        return site_of(self.topology, name)
+        """Empty if the node has no domain."""
+        return self._sites_by_node.get(name, "")
+
+    @cached_property
+    def _sites_by_node(self) -> dict[str, str]:
+        return sites_by_node(self.topology)
 
     @cached_property
     def _network(self) -> "placement.Network":

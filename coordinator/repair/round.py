@@ -135,6 +135,7 @@ class RoundTransfer(Transfer):
         rs_bytes, rs_cross_site_bytes = self._reed_solomon_bytes(data_bytes)
         crossing = route.packets_between_sites if self._has_sites() else 0
         earlier = self._earlier_traffic
+        crossed_bytes = earlier.cross_site_bytes if self._has_sites() else 0
         return TransferProgress(
             total_bytes=earlier.published_bytes + route_bytes * route.network.packets_sent // self._code.packets,
             done_bytes=traffic.published_bytes,
@@ -142,8 +143,7 @@ class RoundTransfer(Transfer):
             rs_bytes=rs_bytes,
             broker=route.brokers[-1].broker.url,
             edges=route.edges(route_bytes),
-            cross_site_bytes=(earlier.cross_site_bytes if crossing else 0)
-            + route_bytes * crossing // self._code.packets,
+            cross_site_bytes=crossed_bytes + route_bytes * crossing // self._code.packets,
             rs_cross_site_bytes=rs_cross_site_bytes,
         )
 
@@ -221,8 +221,8 @@ class RoundTransfer(Transfer):
         """Reroute the newcomers, if senders or a broker have failed for the first time, and it is worth it."""
         names = self._route.replaceable_parties()
         failed = failure.blamed.intersection(names) - self._failed
-        has_begun = all(task.report.progress for task in self._receivers)
-        if len(self._first.parties.sites.sites) == 1 or not has_begun or not failed or failed != failure.blamed:
+        are_listening = all(task.report.progress and not task.report.error for task in self._receivers)
+        if len(self._first.parties.sites.sites) == 1 or not are_listening or not failed or failed != failure.blamed:
             return False
         self._failed |= failed
         await asyncio.gather(*(task.cancel() for task in self._senders))

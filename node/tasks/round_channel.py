@@ -131,6 +131,7 @@ class Channel:
             keepalive_seconds=_KEEPALIVE_SECONDS,
             awaits_pings=False,
             identifier=self._identifier,
+            address=self._task.context.broker.local_address(self._broker.url),
         )
         async with AsyncExitStack() as stack:
             try:

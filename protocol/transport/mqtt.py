@@ -81,6 +81,12 @@ class Client(aiomqtt.Client):
     awaits_pings = True  # whether a ping that goes unanswered for the keep-alive ends the connection
     _reads = 0  # how often the socket has had something to read
 
+    def connect_to(self, address: tuple[str, int]) -> None:
+        def create_connection() -> socket.socket:
+            return socket.create_connection(address, timeout=self._client.connect_timeout)
+
+        self._client._create_socket_connection = create_connection  # type: ignore[method-assign]
+
     async def open(self) -> None:
         read = self._client.loop_read
 
@@ -186,12 +192,14 @@ async def connected(
     will_topic: str | None = None,
     awaits_pings: bool = True,
     identifier: str | None = None,
+    address: tuple[str, int] | None = None,
 ) -> AsyncIterator[Client]:
     """One connection. It does not reconnect: when it breaks, the context raises Unreachable.
 
     Without `awaits_pings`, pings only keep the broker from hanging up. That is for bulk data, behind which a response
     may wait for longer than the keep-alive. The caller must then notice by itself if the broker falls silent.
     The broker closes any earlier connection that has the same `identifier`.
+    With an `address`, the connection goes there. The certificate must still be for the URL's host.
     """
     url = urlsplit(broker.url)
 
@@ -211,6 +219,8 @@ async def connected(
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
         client.awaits_pings = awaits_pings
+        if address:
+            client.connect_to(address)
         return client
 
     try:

@@ -4,6 +4,7 @@ import asyncio
 import errno
 import json
 import os
+import socket
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -14,6 +15,7 @@ from msgspec import structs
 from planaria.codec.algebra import TOWER
 from planaria.coordinator.repair.job import RepairJob
 from planaria.node import membership
+from planaria.node.broker import EmbeddedBroker
 from planaria.node.context import Context as NodeContext
 from planaria.node.storage import notices
 from planaria.node.tasks import sources
@@ -49,6 +51,13 @@ def source_timeouts(seconds):
     """A download, and the request for a source's health after it, take so long to time out."""
     shard_download.SILENCE_SECONDS = seconds
     sources._HEALTH_SECONDS = seconds
+
+
+def own_broker_out_of_reach():
+    """The node's connections to its own broker are refused, though those of other nodes are not."""
+    closed = socket.socket()
+    closed.bind(("127.0.0.1", 0))
+    EmbeddedBroker.local_address = lambda broker, url: closed.getsockname() if url == broker.url else None
 
 
 def audits_held_while(path):

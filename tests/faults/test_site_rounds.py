@@ -183,6 +183,20 @@ def test_a_round_goes_on_through_another_broker(cluster):
     assert_new_shards_decode(cluster, LARGE_DATA, ["a1"])
 
 
+def test_a_newcomer_that_cannot_reach_its_broker_fails_the_round_and_no_audit(cluster):
+    cluster.client.put(ADDRESS, SMALL_DATA)
+    cluster.injections["a1"] = [("own_broker_out_of_reach",)]
+    try:
+        wipe(cluster, "a1")
+        result = cluster.cli("repair", "run")
+    finally:
+        cluster.injections.clear()
+        cluster.restart("a1")
+    assert "audit" not in result.text + result.stderr
+    assert [event for event in events(cluster) if "avoids a broker" in event.text]
+    assert_new_shards_decode(cluster, SMALL_DATA, ["a1"])
+
+
 def test_a_round_waits_out_its_relays_absence(cluster):
     cluster.client.put(ADDRESS, LARGE_DATA)
     wipe(cluster, "c1", "c2")
