@@ -20,7 +20,7 @@ class CoordinatorSettings(DaemonSettings, frozen=True, kw_only=True):
     """The secret from which every credential and token derives, and which cannot be recovered from the nodes."""
     catalog: str
     """The URL of the catalog's database: `sqlite:///` followed by an absolute path, or `postgresql://...`."""
-    brokers: tuple[str, ...]
+    brokers: Annotated[tuple[str, ...], Meta(min_length=1)]
     """The URLs of the MQTT brokers that serve every site. One that ends in `?optional` counts once it has answered."""
     broker_username: str | None = None
     """The user name with which coordinators and nodes log in to every broker but the embedded ones."""

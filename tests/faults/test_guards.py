@@ -23,7 +23,8 @@ PUBLIC |= {"/dashboard/api/sign-out"}  # ends only the session that it is shown
 
 # What each kind of caller may reach. A route that is not named here must be for the admin alone.
 READING = {"locate", "list", "suspect", "get-bucket", "list-buckets", "show-bucket", "list-parts", "list-uploads"}
-READING |= {"hold-version", "release-version", "report-failure"}
+READING |= {"hold-version", "release-version", "report-failure", "list-landmarks"}
+NAMING_NO_BUCKET = {"list-buckets", "report-failure", "list-landmarks"}
 WRITING = {"begin", "renew", "abandon", "commit", "delete", "create-bucket", "delete-bucket"}
 WRITING |= {"create-upload", "complete-upload", "abort-upload"}
 ALLOWED_ROUTES = {
@@ -152,7 +153,7 @@ def limited(cluster):
     return issue(cluster, "write", ("other",)).token
 
 
-@pytest.mark.parametrize("name", sorted((READING | WRITING) - {"list-buckets", "report-failure"}))  # these name none
+@pytest.mark.parametrize("name", sorted((READING | WRITING) - NAMING_NO_BUCKET))
 @seeded(2)
 @given(data=st.data())
 def test_credentials_for_one_bucket_open_no_other(cluster, limited, name, data):

@@ -69,14 +69,14 @@ def test_each_byte_of_a_round_crosses_into_the_newcomers_site_once(sites):
     sites.client.put("default/large", data)
     replace_milans_disks(sites)
     before = sites.status().repair
-    assert 0.75 <= repair_traffic(sites)["milan"] / len(data) <= 0.82
+    assert 0.5 <= repair_traffic(sites)["milan"] / len(data) <= 0.55
     after = sites.status().repair
 
     def reported(site, counter):
         return (getattr(after.sites[site], counter) - getattr(before.sites.get(site), counter, 0)) / len(data)
 
-    assert reported("milan", "in_bytes") == pytest.approx(0.75, abs=0.005)
-    assert [reported(site, "out_bytes") for site in ("paris", "lyon")] == pytest.approx([0.375] * 2, abs=0.005)
+    assert reported("milan", "in_bytes") == pytest.approx(0.5, abs=0.005)
+    assert [reported(site, "out_bytes") for site in ("paris", "lyon")] == pytest.approx([0.25] * 2, abs=0.005)
     assert reported("paris", "in_bytes") == reported("lyon", "in_bytes") == reported("milan", "out_bytes") == 0
     assert sites.client.get("default/large", nodes=READ_THROUGH_MILAN) == data
 
