@@ -20,7 +20,7 @@ from collections import deque
 from collections.abc import Callable
 
 # How many stripes a download's streams may buffer, if the shares then come to at most this part of the budget.
-_READ_AHEAD_CHOICES = ((16, 1 / 4), (3, 3 / 4))
+_READ_AHEAD_CHOICES = ((32, 1 / 4), (16, 1 / 4), (3, 3 / 4))
 _STRIPES_TO_DECODE = 2  # the frames, and the stripe that they decode to
 _STRIPES_BESIDE_STREAMS = 2 * _STRIPES_TO_DECODE  # with the first stripe of the next segment
 _STRIPES_AFTER_DELAY = 16  # more than the buffers of a socket take at once, so that a burst does not pass for speed
