@@ -55,6 +55,14 @@ class RepairSites:
     def sites(self) -> tuple[Site, ...]:
         return tuple(dict.fromkeys((*self.newcomer_sites, *(helper.site for helper in self.helpers))))
 
+    @property
+    def spans_sites(self) -> bool:
+        return len(self.sites) > 1
+
+    @property
+    def site_with_most_newcomers(self) -> Site:
+        return max(self.newcomer_sites, key=lambda site: len(self.only(site).newcomers))
+
     def broker_site(self, site: Site) -> Site | None:
         return dict(self.distant_brokers).get(site, site)
 

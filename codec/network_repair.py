@@ -40,7 +40,7 @@ def plan_network(
     check_round(code, _without(shards, sites.lost), sites.lost, helpers, algebra)
     if sum(len(sites.only(site).lost) for site in sites.newcomer_sites) > len(sites.lost):
         raise CodecError("A round regenerates each shard on one site only. Copy it to the others afterwards.")
-    if len(sites.sites) == 1 or code.construction == "generic":
+    if not sites.spans_sites or code.construction == "generic":
         return _plain(code, shards, sites, rng, algebra)
     draws = 0
     for decode in (False, True):
@@ -76,7 +76,7 @@ def _plain(
     plan = plan_round(code, shards, sites.lost, list(site_by_shard), rng, algebra)
     row_bytes = code.alpha * algebra.symbol_bytes
     streams = [HelperStream(site_by_shard[shard], len(mix) // row_bytes, shard) for shard, mix in plan.helpers.items()]
-    site = max(sites.newcomer_sites, key=lambda site: len(sites.only(site).newcomers))
+    site = sites.site_with_most_newcomers
     return NetworkPlan(
         network=Network((Hop(site, tuple(streams), sites.newcomers),)),
         streams={(0, position): mix for position, mix in enumerate(plan.helpers.values())},

@@ -64,7 +64,7 @@ def reed_solomon_between_sites(k: int, sites: RepairSites) -> Fraction:
 
 def _plain_packets(code: Code, sites: RepairSites) -> int:
     """One broadcast on the site with the most newcomers, for which that site's helpers are asked first."""
-    site = max(sites.newcomer_sites, key=lambda site: len(sites.only(site).newcomers))
+    site = sites.site_with_most_newcomers
     shares = round_size(code, len(sites.lost), len(sites.helpers))
     deliveries = sum(newcomer.site != site for newcomer in sites.newcomers)
     return sum(shares) * deliveries + sum(shares[len(sites.helpers_on(site)) :])

@@ -123,7 +123,7 @@ class RoundTransfer(Transfer):
     def is_cheaper_to_repeat(self) -> bool:
         """A round with only k helpers checks what it decodes, and sends no more between sites than Reed-Solomon."""
         sites = self._first.parties.sites
-        return len(sites.sites) > 1 and len(sites.helpers) > self._code.k
+        return sites.spans_sites and len(sites.helpers) > self._code.k
 
     def progress(self, batch: Sequence[SegmentRecord]) -> TransferProgress:
         data_bytes = sum(record.segment.size for record in batch)
@@ -222,7 +222,7 @@ class RoundTransfer(Transfer):
         names = self._route.replaceable_parties()
         failed = failure.blamed.intersection(names) - self._failed
         are_listening = all(task.report.progress and not task.report.error for task in self._receivers)
-        if len(self._first.parties.sites.sites) == 1 or not are_listening or not failed or failed != failure.blamed:
+        if not self._first.parties.sites.spans_sites or not are_listening or not failed or failed != failure.blamed:
             return False
         self._failed |= failed
         await asyncio.gather(*(task.cancel() for task in self._senders))

@@ -84,7 +84,7 @@ class RoutePlanner:
         without: Collection[Party],
     ) -> Route | None:
         """For the newcomers that have not finished. None if there is no such route, or a new round would send less."""
-        if len(first.parties.sites.sites) == 1:
+        if not first.parties.sites.spans_sites:
             return None
         usable = self._context.cluster_view().up.difference(self._avoided, self._context.blamed_nodes(), without)
         holders = {index: holder for index, holder in first.parties.holders.items() if holder.identity in usable}
@@ -99,10 +99,9 @@ class RoutePlanner:
             return None
         route = self._route(parties, plan, new_id(), start=min(next_stripes.values()))
         packets_anew = await asyncio.to_thread(planned_packets, self._code, parties.sites)
-        is_cheaper = route.packets_between_sites * bytes_from(batch, route.start) <= packets_anew * bytes_from(
-            batch, (0, 0)
-        )
-        return route if is_cheaper else None
+        cost_of_rest = route.packets_between_sites * bytes_from(batch, route.start)
+        cost_anew = packets_anew * bytes_from(batch, (0, 0))
+        return route if cost_of_rest <= cost_anew else None
 
     async def start_brokers(self, route: Route) -> bool:
         """If one cannot serve, the next choice of brokers avoids it."""

@@ -73,8 +73,11 @@ def assert_new_shards_decode(cluster, data, newcomers, address=ADDRESS):
         assert cluster.client.get(address, nodes=[*newcomers, *rest]) == data
 
 
-def round_past(cluster, share):
-    """The job, once so much of it has crossed between sites."""
+def round_past(cluster, share, *, lost, bytes_per_second):
+    """Wipes these nodes and starts a slow repair. Returns its job, once so much of it has crossed between sites."""
+    wipe(cluster, *lost)
+    cluster.limit_repair(bytes_per_second)
+    cluster.pause_repair(False)
 
     def has_come_far_enough(job):
         crossing = [edge for edge in job.edges if edge.source_site != edge.target_site]
@@ -131,10 +134,7 @@ def test_a_bad_helper_behind_a_relay_is_named_and_spoils_no_newcomer(cluster, da
 @pytest.mark.parametrize("fault", ["killed", "wiped", "hung"])
 def test_a_round_goes_on_without_its_relay_and_keeps_what_has_crossed(cluster, fault):
     cluster.client.put(ADDRESS, LARGE_DATA)
-    wipe(cluster, "a1")
-    cluster.limit_repair(2 * MIB)
-    cluster.pause_repair(False)
-    job = round_past(cluster, 0.5)
+    job = round_past(cluster, 0.5, lost=["a1"], bytes_per_second=2 * MIB)
     (mixer,) = mixers(job)
     with cluster.frozen(mixer):
         if fault == "killed":
@@ -154,10 +154,7 @@ def test_a_round_goes_on_without_its_relay_and_keeps_what_has_crossed(cluster, f
 
 def test_a_round_goes_on_without_a_relay_that_is_the_next_sites_newcomer(cluster):
     cluster.client.put(ADDRESS, LARGE_DATA)
-    wipe(cluster, "a1", "b1")
-    cluster.limit_repair(2 * MIB)
-    cluster.pause_repair(False)
-    job = round_past(cluster, 0.3)
+    job = round_past(cluster, 0.3, lost=["a1", "b1"], bytes_per_second=2 * MIB)
     (mixer,) = mixers(job)
     assert mixer in {"a1", "b1"}
     cluster.kill(mixer)
@@ -167,10 +164,7 @@ def test_a_round_goes_on_without_a_relay_that_is_the_next_sites_newcomer(cluster
 
 def test_a_round_goes_on_through_another_broker(cluster):
     cluster.client.put(ADDRESS, LARGE_DATA)
-    wipe(cluster, "a1")
-    cluster.limit_repair(2 * MIB)
-    cluster.pause_repair(False)
-    job = round_past(cluster, 0.3)
+    job = round_past(cluster, 0.3, lost=["a1"], bytes_per_second=2 * MIB)
     (broker,) = (child for child in psutil.Process(cluster.local.pid("a1")).children() if child.name() == "nats-server")
     broker.suspend()
     try:
@@ -199,10 +193,7 @@ def test_a_newcomer_that_cannot_reach_its_broker_fails_the_round_and_no_audit(cl
 
 def test_a_round_waits_out_its_relays_absence(cluster):
     cluster.client.put(ADDRESS, LARGE_DATA)
-    wipe(cluster, "c1", "c2")
-    cluster.limit_repair(4 * MIB)
-    cluster.pause_repair(False)
-    job = round_past(cluster, 0.3)
+    job = round_past(cluster, 0.3, lost=["c1", "c2"], bytes_per_second=4 * MIB)
     mixer = mixers(job)[0]
     with cluster.frozen(mixer):
         until(lambda: any(mixer in job.waiting_for for job in cluster.status().repair.running), "the wait to show")
@@ -216,10 +207,7 @@ def test_a_round_is_repeated_if_its_audit_is_left_with_only_k_older_shards(clust
     cluster.client.put(ADDRESS, LARGE_DATA)
     cluster.kill("c1", "c2")
     cluster.await_state(["c1", "c2"], "down")
-    wipe(cluster, "a1")
-    cluster.limit_repair(4 * MIB)
-    cluster.pause_repair(False)
-    job = round_past(cluster, 0.1)
+    job = round_past(cluster, 0.1, lost=["a1"], bytes_per_second=4 * MIB)
     (victim,) = {"b1", "b2", "b3"} - set(job.sources)
     cluster.kill(victim)
     cluster.limit_repair(0)
