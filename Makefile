@@ -18,6 +18,7 @@ mutants: .venv/dev-installed
 	PYTHONPATH=tests $(BIN)/python -m model.mutants
 
 soak: .venv/dev-installed
+	$(BIN)/pytest -m soak
 	PYTHONPATH=tests $(BIN)/python -m support.mixed_rounds
 	PYTHONPATH=tests $(BIN)/python -m model.soak $(SOAK)
 
