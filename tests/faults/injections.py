@@ -13,6 +13,8 @@ from unittest import mock
 from aiohttp import web
 from msgspec import structs
 from planaria.codec.algebra import TOWER
+from planaria.coordinator.nodes import remote_task
+from planaria.coordinator.planning import patience
 from planaria.coordinator.repair.job import RepairJob
 from planaria.node import membership
 from planaria.node.broker import EmbeddedBroker
@@ -21,6 +23,7 @@ from planaria.node.storage import notices
 from planaria.node.tasks import sources
 from planaria.protocol.errors import Damaged
 from planaria.protocol.transport import shard_download
+from planaria.protocol.transport.http_client import reaching
 
 
 def clock_from(path):
@@ -48,9 +51,25 @@ def singular_draws(count):
 
 
 def source_timeouts(seconds):
-    """A download, and the request for a source's health after it, take so long to time out."""
-    shard_download.SILENCE_SECONDS = seconds
+    """A download that is under way, and the request for a source's health after it, take so long to time out.
+
+    A new connection gets the usual time, so a source that is only slow, on a busy machine, is not blamed.
+    """
+    read = shard_download.ShardStream._read
+
+    async def read_briefly(stream, number, *, alone):
+        with reaching(stream._url):
+            async with asyncio.timeout(seconds if stream._response else None):
+                return await read(stream, number, alone=alone)
+
+    shard_download.ShardStream._read = read_briefly
     sources._HEALTH_SECONDS = seconds
+
+
+def work_earns_long_waits():
+    """Any work has a job wait for minutes, as a job of real size does. A test's job has worked for under a second."""
+    patience._WAIT_PER_WORK = 10**6
+    remote_task._HOLD_MARGIN_SECONDS = 600
 
 
 def own_broker_out_of_reach():

@@ -40,6 +40,7 @@ def shared(launcher, tmp_path_factory):
 
     def prepare(cluster):
         cluster.injections["coordinator"].append(("audits_held_while", str(home / "hold")))
+        cluster.injections["coordinator"].append(("work_earns_long_waits",))
         for number in range(1, 8):
             cluster.injections[f"node-{number}"].append(("source_timeouts", 3))
 
@@ -116,8 +117,8 @@ def undo_drain(cluster, name):
 
 def assert_ends_as_it_began(cluster, job):
     await_health(cluster)
-    assert {shard.round for node, shard in cluster.copies(ADDRESS) if node in job.targets} == {job.id}
     assert not [event.text for event in events(cluster) if "avoids" in event.text]
+    assert {shard.round for node, shard in cluster.copies(ADDRESS) if node in job.targets} == {job.id}
     assert cluster.client.get(ADDRESS, nodes=job.targets) == DATA
 
 
