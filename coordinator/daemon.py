@@ -16,6 +16,7 @@ from .api.metrics import MetricsRoutes
 from .api.read import ReadRoutes
 from .api.rebuild import RebuildRoutes
 from .api.register import RegisterRoutes
+from .api.releases import ReleaseRoutes
 from .api.write import WriteRoutes
 from .catalog.database import Catalog
 from .context import Context
@@ -55,6 +56,7 @@ async def _serve(settings: CoordinatorSettings, backend: DashboardBackend) -> No
     RegisterRoutes(context, monitor).add_to(app)
     AdminRoutes(context, monitor, outbox_sender, election, demand).add_to(router)
     RebuildRoutes(context, outbox_sender, election).add_to(router)
+    ReleaseRoutes(context).add_to(router)
     JoinRoutes(context).add_to(app)
     MetricsRoutes(context, monitor, election).add_to(app)
     dashboard = Dashboard(context, backend)

@@ -1,6 +1,5 @@
 """The gateway daemon: it verifies the signature of each request, and then runs its operation."""
 
-import asyncio
 import logging
 import time
 
@@ -11,6 +10,7 @@ from ..client.settings import ClientSettings
 from ..codec import kernel
 from ..runtime.daemon import run_daemon
 from ..runtime.http_server import serving
+from .announcer import announce
 from .authenticated_request import AuthenticatedRequest
 from .credentials import CredentialCache
 from .download_body import download_budget
@@ -84,7 +84,7 @@ async def _serve(settings: GatewaySettings) -> None:
     try:
         async with serving(app, settings) as url:
             log.info("serving", extra={"url": url, "kernel": kernel.path()})
-            await asyncio.Event().wait()
+            await announce(Session(connections), url)
     finally:
         credentials.close()
         await connections.close()

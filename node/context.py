@@ -3,17 +3,17 @@
 import asyncio
 import time
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 
 from ..protocol.errors import Damaged, PlanariaError
 from ..protocol.formats.envelope import unpack
 from ..protocol.formats.records import ShardMetadata
 from ..protocol.ids import NodeId
-from ..protocol.messages.node_api import EMBEDDED_BROKER, HEARTBEAT_STREAM, RELAY, Heartbeat
+from ..protocol.messages.node_api import Heartbeat
 from ..protocol.security.tokens import Grant, Signer, Verb
 from ..protocol.transport.batch import Batcher
 from ..protocol.transport.http_client import Http
+from ..runtime.release import own_release
 from .broker import EmbeddedBroker
 from .health.monitor import DiskMonitor
 from .settings import NodeSettings
@@ -22,7 +22,6 @@ from .threads import DiskThreads
 from .upkeep import Upkeep
 from .watchers import Watchers
 
-_FEATURES = (EMBEDDED_BROKER, HEARTBEAT_STREAM, RELAY)
 _CLOCK_REFRESH_SECONDS = 1  # Expired grants make the node ask for the coordinator's time at most this often.
 
 
@@ -44,7 +43,7 @@ class Context:
         # An expired grant, a recall or a broken stream sets this. The registration loop clears it, and registers.
         self.registration_due = asyncio.Event()
         self.watchers = Watchers(self.registration_due)
-        self._version = version("planaria")
+        self._release = own_release("node")
         self.set_clock(time.time())
 
     def set_clock(self, coordinator_time: float) -> None:
@@ -71,9 +70,10 @@ class Context:
             used_bytes=counters.used_bytes,
             free_bytes=self.health.free_bytes(),
             disk_problem=self.health.problem,
-            version=self._version,
+            version=self._release.version,
+            build=self._release.build,
             file_losses=self.upkeep.missing_files.reports,
-            features=_FEATURES,
+            features=self._release.features,
             broker_url=self.broker.url,
         )
 

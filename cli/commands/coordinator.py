@@ -44,3 +44,18 @@ def invite(
         print_json({"role": role, "token": token})
     else:
         say(token)
+
+
+@app.command()
+def forget(
+    url: Annotated[str, typer.Argument(help="Its URL, as `planaria status` shows it.")], json: JsonFlag = False
+) -> None:
+    """Remove a coordinator that is gone for good, so that no feature waits for its upgrade."""
+    from ...protocol.messages.release_api import FORGET_COORDINATOR, ForgetCoordinator
+    from ..session import call
+
+    call(FORGET_COORDINATOR, ForgetCoordinator(url))
+    if json:
+        print_json({"forgotten": url})
+    else:
+        say(f"Forgot the coordinator at {url}. Take it out of `coordinators` in the settings that list it.")

@@ -14,6 +14,7 @@ from ...protocol.errors import Unavailable
 from ...protocol.messages import operator_api as api
 from ...protocol.messages.route import Empty
 from ...runtime.text import format_duration, format_size, join_names, pluralize, printable
+from ..render import releases
 from ..render.output import JsonFlag, print_json, print_json_line, print_table, say
 from ..render.repair_traffic import all_links_text, between_sites_text
 from ..render.survival import domain_lines, node_losses
@@ -109,27 +110,31 @@ def _print_status(current: api.Status) -> None:
     say(f"Repair   {_repair_mode(current.repair)}")
     for line in _repair_details(current.repair):
         say(f"         {line}")
+    say(f"Release  {releases.summary(current)}")
     if current.notes or current.unreadable:
         print()
         for line in (*current.notes, *(f"Unreadable: {printable(address)}" for address in current.unreadable)):
             say(f"* {printable(line)}")
     if current.nodes:
         print()
-        _print_nodes(current.nodes)
+        _print_nodes(current.nodes, with_releases=releases.are_mixed(current))
+    if len(current.daemons) > 1 or releases.are_mixed(current):
+        print()
+        releases.print_daemons(current)
     if current.buckets:
         print()
         print_table(["BUCKET", "CODE", "PLACEMENT", ">OBJECTS", ">SIZE", "SURVIVES"], map(_bucket_row, current.buckets))
 
 
-def _print_nodes(nodes: list[api.NodeStatus]) -> None:
+def _print_nodes(nodes: list[api.NodeStatus], *, with_releases: bool) -> None:
     headings = ["NODE", "STATE", ">USED", ">FREE"]
     rows = [
         [node.name, _state_text(node), format_size(node.used_bytes), format_size(node.free_bytes)] for node in nodes
     ]
-    if len({node.version for node in nodes if node.version or node.state == "up"}) > 1:
+    if with_releases:
         headings.append("VERSION")
         for row, node in zip(rows, nodes, strict=True):
-            row.append(printable(node.version or "unknown"))
+            row.append(releases.release_of(node))
     if any(node.domain for node in nodes):
         headings.append("DOMAIN")
         for row, node in zip(rows, nodes, strict=True):

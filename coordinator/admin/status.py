@@ -8,7 +8,6 @@ from msgspec import structs
 
 from ...codec.code import shard_data_bytes
 from ...protocol.ids import NodeName
-from ...protocol.messages.node_api import RELAY
 from ...protocol.messages.operator_api import (
     BucketDetail,
     BucketStatus,
@@ -18,7 +17,7 @@ from ...protocol.messages.operator_api import (
     RepairStatus,
     Status,
 )
-from ...runtime.text import natural_key, printable
+from ...runtime.text import natural_key
 from ..catalog import buckets, counts, damage, inventories, segments, state_records, unmerged
 from ..catalog.transaction import Snapshot
 from ..context import Context
@@ -34,9 +33,9 @@ from . import health
 from .health import AssessedLayout
 from .placement_notes import cluster_notes, place_notes
 from .status_notes import StatusFacts, status_notes
+from .upgrades import with_releases
 
 _UNREADABLE_LISTED = 20
-_VERSION_CHARACTERS = 40
 
 
 async def cluster_status(context: Context, monitor: NodeMonitor, repair_worker: RepairWorker) -> Status:
@@ -82,7 +81,6 @@ async def cluster_status(context: Context, monitor: NodeMonitor, repair_worker: 
             broker_errors=broker_errors,
             any_broker_works=len(named_brokers) + len(broker_hosts) > len(broker_errors),
             broker_faults=broker_faults,
-            nodes_that_cannot_relay=_nodes_that_cannot_relay(view) if has_sites else (),
             unreadable_objects=objects.unreadable,
             shards_on_down_nodes=any(view.shards_by_node(assessed.layout, "down") for assessed in unhealthy),
             shards_on_unwritable_nodes=any(assessed.layout.holders() & view.unwritable for assessed in unhealthy),
@@ -107,7 +105,7 @@ async def cluster_status(context: Context, monitor: NodeMonitor, repair_worker: 
             coordinator=context.url,
         )
 
-    return await context.catalog.read(read)
+    return await context.catalog.read(lambda snapshot: with_releases(read(snapshot), snapshot, view))
 
 
 async def bucket_detail(context: Context, name: str) -> BucketDetail:
@@ -191,14 +189,9 @@ def _node_statuses(snapshot: Snapshot, view: ClusterView, placer: Placer) -> lis
             free_bytes=node.free_bytes,
             unknown_shards=unknown_shards.get(node.identity, 0),
             problem=node.problem,
-            version=node.version and printable(node.version[:_VERSION_CHARACTERS]),
         )
         for node in sorted(view.by_name.values(), key=lambda node: natural_key(node.name))
     ]
-
-
-def _nodes_that_cannot_relay(view: ClusterView) -> list[NodeName]:
-    return [name for name, node in view.by_name.items() if node.state == "up" and RELAY not in node.features]
 
 
 def _repair_status(snapshot: Snapshot, running_jobs: list[JobStatus]) -> RepairStatus:

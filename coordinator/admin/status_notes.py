@@ -48,7 +48,6 @@ class StatusFacts:
     nodes_lacking: int = 0
     repair_delays_seconds: Sequence[float] = ()  # one for each layout that awaits repair; 0 if it is due
     blockers: Sequence[str] = ()
-    nodes_that_cannot_relay: Sequence[NodeName] = ()  # in a cluster with sites
 
 
 def status_notes(facts: StatusFacts) -> list[str]:
@@ -176,11 +175,6 @@ def _repair_notes(facts: StatusFacts) -> Iterator[str]:
         yield f"{objects} cannot be read until nodes return. No shard of an unreadable object is deleted."
     if facts.nodes_lacking:
         yield too_few_nodes(facts.nodes_lacking)
-    if facts.nodes_that_cannot_relay:
-        yield (
-            f"Too old to relay a round: {join_names(facts.nodes_that_cannot_relay)}. "
-            "Until they are upgraded, repair may send more between sites than it has to."
-        )
     if facts.immediate or not facts.repair_delays_seconds:
         return
     if facts.paused:

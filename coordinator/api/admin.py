@@ -7,6 +7,7 @@ from ...protocol.messages.route import Empty
 from ..admin.demand import DemandCounter
 from ..admin.rebalance import rebalance
 from ..admin.status import cluster_status
+from ..admin.upgrades import with_releases
 from ..catalog.transaction import Transaction
 from ..context import Context
 from ..leader.election import LeaderElection
@@ -39,7 +40,7 @@ class AdminRoutes:
     def add_to(self, router: Router) -> None:
         router.add(api.SET_CONTROLS, "operate", self._set_controls)
         router.add(api.REBALANCE, "operate", self._rebalance)
-        add_leader_route(router, self._election, api.STATUS, self._status)
+        router.add(api.STATUS, "operate", self._status)
         add_leader_route(router, self._election, api.POLL_REPAIR, self._poll_repair)
         add_leader_route(router, self._election, api.SCRUB, self._poll_scrub)
 
@@ -60,8 +61,14 @@ class AdminRoutes:
             await self._outbox_sender.flush([self._catalog.registry.node(request.forget).identity])
         return await rebalance(self._context, request)
 
-    async def _status(self, workers: LeaderWorkers, _: Empty) -> api.Status:
-        return await cluster_status(self._context, self._monitor, workers.repair)
+    async def _status(self, request: Empty) -> api.Status:
+        if workers := self._election.workers:
+            return await cluster_status(self._context, self._monitor, workers.repair)
+        status = await self._election.forward_to_leader(api.STATUS, request)
+        if status.daemons:
+            return status
+        view = self._context.cluster_view()
+        return await self._catalog.read_batched(lambda snapshot: with_releases(status, snapshot, view))
 
     async def _poll_repair(self, workers: LeaderWorkers, request: api.PollRepair) -> api.RepairProgress:
         return await workers.poll_repair(request)

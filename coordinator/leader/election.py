@@ -22,9 +22,11 @@ import time
 from contextlib import suppress
 
 from ...protocol.errors import Unreachable
+from ...protocol.messages.release_api import ANNOUNCE_SECONDS
 from ...protocol.messages.route import Request, Response, Route
 from ...protocol.security import tokens
 from ...runtime.daemon import run_all, run_periodically
+from ...runtime.release import own_release
 from ..catalog import coordinators
 from ..catalog.transaction import Transaction
 from ..context import Context
@@ -34,8 +36,7 @@ from .workers import LeaderWorkers
 
 _BEAT_SECONDS = 0.5
 _POLL_SECONDS = 1  # of a follower, which thereby also keeps its registry current
-_REGISTER_SECONDS = 600
-_REGISTER_RETRY_SECONDS = 60
+_REGISTER_RETRY_SECONDS = 5
 _RESIGN_SECONDS = 1
 
 
@@ -52,8 +53,8 @@ class LeaderElection:
     async def run(self) -> None:
         try:
             await run_all(
-                run_periodically("holding the leader's lease", self._tick_and_rest, _BEAT_SECONDS),
                 run_periodically("registering this coordinator", self._register, _REGISTER_RETRY_SECONDS),
+                run_periodically("holding the leader's lease", self._tick_and_rest, _BEAT_SECONDS),
             )
         finally:
             await self._step_down()
@@ -90,11 +91,12 @@ class LeaderElection:
             call.cancel()
 
     async def _register(self) -> None:
-        if self._catalog.shared:
-            await self._catalog.write_while_halted(
-                lambda txn: coordinators.register(txn, self._context.url, time.time())
-            )
-        await asyncio.sleep(_REGISTER_SECONDS - _REGISTER_RETRY_SECONDS)
+        registration = coordinators.Registration(time.time(), own_release("coordinator"))
+        alone = not self._catalog.shared
+        await self._catalog.write_while_halted(
+            lambda txn: coordinators.register(txn, self._context.url, registration, alone=alone)
+        )
+        await asyncio.sleep(ANNOUNCE_SECONDS - _REGISTER_RETRY_SECONDS)
 
     async def _contend(self) -> None:
         own_url = self._context.url

@@ -32,7 +32,8 @@ class NodeView:
     grace_used_seconds: float = 0.0
     lost_seconds: float = 0.0  # how long it has been lost, less the time that it has been sound since
     heard_at: float = 0.0  # when the heartbeat arrived that gave `free_bytes`
-    features: tuple[str, ...] = ()  # by its last heartbeat
+    features: tuple[str, ...] = ()  # by its last heartbeat, or else its record, as are `version` and `build`
+    build: str | None = None
     broker_url: str | None = None  # of the embedded broker that it offers
 
     def has_room(self, shard_bytes: int) -> bool:
@@ -92,6 +93,7 @@ def _view_of(record: NodeRecord, registry: Registry, presence: Presence, now: fl
         free_bytes = max(0, min(free_bytes, offered_bytes - used_bytes))
     problem = presence.problem(record.identity, record.url, now)
     draining = record.state == "draining"
+    reported = liveness.heartbeat or record
     return NodeView(
         identity=record.identity,
         name=record.name,
@@ -104,11 +106,12 @@ def _view_of(record: NodeRecord, registry: Registry, presence: Presence, now: fl
         heard_at=now - presence.silent_seconds(record.identity, now),
         problem=problem.text if problem else None,
         cause=problem.cause if problem else None,
-        version=liveness.heartbeat.version if liveness.heartbeat else None,
+        version=reported.version,
+        build=reported.build,
         evacuating=liveness.condition == "unwritable" and (liveness.grace.expired or immediate or draining),
         flapping=liveness.grace.flapping,
         grace_used_seconds=liveness.grace.used_seconds,
         lost_seconds=liveness.grace.lost_seconds,
-        features=liveness.heartbeat.features if liveness.heartbeat else (),
+        features=reported.features,
         broker_url=liveness.heartbeat.broker_url if liveness.heartbeat else None,
     )

@@ -49,6 +49,9 @@ def _record_of(request: Register, *, is_local: bool) -> NodeRecord:
         boot_id=None if is_local else request.boot_id,  # the nodes of a local cluster stand for separate machines
         machine=request.machine,
         domain=_domain_of(request) if request.domain else (),
+        version=request.heartbeat.version,
+        build=request.heartbeat.build,
+        features=request.heartbeat.features,
     )
 
 

@@ -47,10 +47,14 @@ class NodeRecord(Struct, frozen=True):
     disk_bytes: int  # the size of the file system that holds its data directory
     # Shards are moved off a draining node. A forgotten one has been removed from the cluster.
     state: Literal["active", "draining", "forgotten"] = "active"
-    # The rest is what the node last reported of where it stands. A node of an older release reports none of it.
+    # Next is what the node last reported of where it stands. A node of an older release reports none of it.
     boot_id: str | None = None  # of its kernel, hashed; not kept in a local cluster
     machine: str | None = None  # its setting of that name
     domain: tuple[str, ...] = ()  # its setting of that name, outermost first
+    # What it ran when it last registered, so that this is known while it is away.
+    version: str | None = None
+    build: str | None = None
+    features: tuple[str, ...] = ()
 
 
 class Credential(Struct, frozen=True):

@@ -49,6 +49,7 @@ class Heartbeat(Struct, frozen=True):
     file_losses: int = 0  # how often since its start it has found that shard files have vanished
     features: tuple[str, ...] = ()  # what it can do that the first release cannot
     broker_url: str | None = None  # of the embedded broker that it starts on request; None if it offers none
+    build: str | None = None  # tells two builds of one version apart
 
 
 class HeartbeatsQuery(Struct, frozen=True):

@@ -8,6 +8,7 @@ from ..formats.registry import Credential, Group
 from ..ids import Id, NodeName
 from .client_api import BucketInfo, BucketRef
 from .node_api import Broker, Heartbeat
+from .release_api import DaemonStatus, WaitingFeature
 from .route import Empty, RequestId, Route
 
 # A node is down while its address does not answer or its disk cannot be read, and lost after grace_seconds of that.
@@ -47,8 +48,9 @@ class NodeStatus(Struct, frozen=True):
     free_bytes: int
     unknown_shards: int  # that it holds and the catalog does not know
     problem: str | None = None  # what is wrong and what to do; a node that is up with one takes no writes
-    version: str | None = None  # its release; None if it has not been heard from, or is too old to say
+    version: str | None = None  # its release, as last reported; None for release 0.1.0, which does not say
     machine: str = ""  # its machine, by the first node on it; empty from an older release
+    build: str | None = None  # tells two builds of one version apart
 
 
 class ObjectCounts(Struct):
@@ -152,6 +154,8 @@ class Status(Struct, frozen=True):
     events: list[Event]
     halted: str | None  # why the catalog refuses writes, if it does
     coordinator: str  # the URL of the one that responded
+    daemons: list[DaemonStatus] = []  # the coordinators and gateways; empty from release 0.1.0
+    waiting: list[WaitingFeature] = []  # for daemons to be upgraded
 
 
 class BucketDetail(Struct, frozen=True):

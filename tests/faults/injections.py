@@ -123,7 +123,7 @@ def heartbeats_of_first_release():
     """The node says nothing of its disk, its release or its features, and so publishes its heartbeats on brokers."""
     heartbeat = NodeContext.heartbeat
     NodeContext.heartbeat = lambda context: structs.replace(
-        heartbeat(context), disk_problem=None, version=None, features=(), broker_url=None
+        heartbeat(context), disk_problem=None, version=None, build=None, features=(), broker_url=None
     )
 
 

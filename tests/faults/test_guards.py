@@ -31,7 +31,7 @@ ALLOWED_ROUTES = {
     "read": READING | {"roster"},
     "write": READING | WRITING | {"roster"},
     "node": {"register", "roster"},
-    "gateway": {"get-credential", "metrics-token", "roster"},
+    "gateway": {"get-credential", "metrics-token", "announce-gateway", "roster"},
     "invited": {"join"},
 }
 

@@ -162,7 +162,7 @@ def test_a_read_only_disk_is_named_avoided_and_emptied(cluster):
     reported = {node["name"]: (node["problem"], node["version"]) for node in cluster.json("status")["nodes"]}
     assert reported[sick] == (node.problem, version("planaria"))
     assert reported[OLD_NODE] == (None, None)
-    assert re.search(rf"{sick} +up, no writes .* {version('planaria')}\n", cluster.cli("status").text)
+    assert re.search(rf"{sick} +up, no writes .* {version('planaria')}\+[0-9a-f]{{8}}\n", cluster.cli("status").text)
     assert cluster.json("catalog", "rebuild")["objects"] == len(objects)  # it does not wait for the node's deletes
     cluster.disk(sick).recover()
     until(lambda: not cluster.stored(sick), "the released copies to be deleted")

@@ -13,8 +13,11 @@ import sysconfig
 from typing import NamedTuple
 
 import pytest
+from msgspec import to_builtins
 from planaria.cli.main import COMMANDS, build
 from planaria.client import AsyncClient, Client
+from planaria.coordinator.admin.upgrades import waiting_features
+from planaria.coordinator.catalog.releases import Daemon
 from support.harness import MIB, PACKAGES, ROOT, Cluster, install_program, noise, planaria, running, until
 from typer.main import get_command
 
@@ -272,7 +275,8 @@ def test_the_json_fields_are_those_that_the_manual_describes(tmp_path):
         cluster.repair()
         after_repair = cluster.json("status")
         status_fields = described_fields("status")
-        check_json(status_fields, during_repair, after_repair)
+        in_upgrade = {"waiting": to_builtins(waiting_features([Daemon("node", "a-1", features=())]))}
+        check_json(status_fields, during_repair, after_repair, in_upgrade)
         ended_jobs = [event["job"] for event in after_repair["events"] if event["job"]]
         check_json(fields_within(status_fields, "repair.running[]."), *ended_jobs)
 

@@ -5,7 +5,6 @@ from fractions import Fraction
 
 from planaria.codec import Code
 from planaria.codec.network_choice import choose_network
-from planaria.coordinator.admin.status_notes import StatusFacts, status_notes
 from planaria.coordinator.planning.brokers import SiteBroker
 from planaria.coordinator.planning.round_parties import round_parties, shards_by_newcomer
 from planaria.coordinator.planning.steps import Step
@@ -63,12 +62,6 @@ def test_a_shard_that_several_sites_want_is_made_on_the_one_that_wants_the_most(
     wanted = [(0, "n0"), (0, "n3"), (0, "n4"), (1, "n4"), (2, "n6")]
     targets = shards_by_newcomer(PLACER, [(shard, nodes[name]) for shard, name in wanted])
     assert {node.name: shards for node, shards in targets.items()} == {"n3": [0], "n4": [0, 1], "n6": [2]}
-
-
-def test_status_names_the_nodes_that_cannot_relay():
-    (note,) = status_notes(StatusFacts(grace_seconds=1, nodes_that_cannot_relay=["n1"]))
-    assert "n1" in note
-    assert "upgraded" in note
 
 
 def test_the_rounds_of_one_repair_are_together_compared_with_reed_solomons_best():
