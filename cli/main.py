@@ -16,7 +16,7 @@ from .render.output import note
 # Each is a module in commands/ with a `typer.Typer` called `app`. Only the one that was asked for is imported.
 COMMANDS = {
     "Try it on this machine": ["demo", "cluster", "dashboard"],
-    "Store and read": ["put", "get", "ls", "stat", "cp", "mv", "rm", "bucket", "s3", "where"],
+    "Store and read": ["put", "get", "ls", "du", "stat", "cp", "mv", "rm", "bucket", "s3", "where"],
     "Operate": ["status", "repair", "scrub", "rebalance", "catalog", "salvage"],
     "Run on real machines": ["init", "join", "key", "node", "coordinator", "gateway", "metrics"],
     "Plan without a cluster": ["plan", "topology", "capacity", "tradeoff", "simulate"],

@@ -18,6 +18,7 @@ from ..protocol.errors import (
     Unavailable,
 )
 from ..protocol.messages.client_api import BucketInfo, ListedObject, ObjectInfo
+from ..protocol.messages.usage_api import Usage
 from .async_client import AsyncClient
 from .reader import ObjectReader
 from .stat import ShardInfo, Stat
@@ -44,4 +45,5 @@ __all__ = [
     "Transferred",
     "Unavailable",
     "Unfinished",
+    "Usage",
 ]

@@ -16,6 +16,7 @@ from ..protocol.formats.registry import Placement
 from ..protocol.ids import new_id
 from ..protocol.messages import client_api as api
 from ..protocol.messages.route import Empty
+from ..protocol.messages.usage_api import Usage
 from .address import split_key, split_prefix, with_trailing_slash
 from .copies import Location, copy_folder, copy_object
 from .file_get import Download, get_to_file
@@ -33,6 +34,7 @@ from .sources import FileSource, PutData, PutSource, source_of
 from .stat import Stat, stat
 from .transfer_pool import Outcome, TotalsCallback, TransferPool, Transferred
 from .unfinished import Unfinished, delete_unfinished, list_unfinished
+from .usage import usage_by_bucket, usage_by_subfolder
 from .writer import BytesCallback, PutOptions, write
 
 PathLike = str | os.PathLike[str]
@@ -306,6 +308,15 @@ class AsyncClient:
 
         await pool.for_each(self.objects(f"{bucket}/{with_trailing_slash(prefix)}"), delete_one, limits.BATCH)
         return pool.result
+
+    async def usage(self, address: str | None = None) -> dict[str, Usage]:
+        """Return the space that each subfolder of BUCKET or BUCKET/FOLDER takes, by its address.
+
+        What lies directly in the folder is under the folder's own address. With no address, each bucket is an entry.
+        """
+        if address is None:
+            return await usage_by_bucket(self._session)
+        return await usage_by_subfolder(self._session, *split_prefix(address))
 
     async def unfinished(self, address: str) -> list[Unfinished]:
         """Return the large puts under BUCKET or BUCKET/PREFIX that are under way or were interrupted."""

@@ -86,6 +86,7 @@ class Client:
     stat = _blocking(AsyncClient.stat)
     delete = _blocking(AsyncClient.delete)
     delete_folder = _blocking(AsyncClient.delete_folder)
+    usage = _blocking(AsyncClient.usage)
     unfinished = _blocking(AsyncClient.unfinished)
     delete_unfinished = _blocking(AsyncClient.delete_unfinished)
     create_bucket = _blocking(AsyncClient.create_bucket)

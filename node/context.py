@@ -16,6 +16,7 @@ from ..protocol.transport.http_client import Http
 from ..runtime.release import own_release
 from .broker import EmbeddedBroker
 from .health.monitor import DiskMonitor
+from .machine import boot_id, file_system_id
 from .settings import NodeSettings
 from .storage.store import PendingShard, Store
 from .threads import DiskThreads
@@ -44,6 +45,7 @@ class Context:
         self.registration_due = asyncio.Event()
         self.watchers = Watchers(self.registration_due)
         self._release = own_release("node")
+        self._boot_id = boot_id(settings.cluster)
         self.set_clock(time.time())
 
     def set_clock(self, coordinator_time: float) -> None:
@@ -75,6 +77,8 @@ class Context:
             file_losses=self.upkeep.missing_files.reports,
             features=self._release.features,
             broker_url=self.broker.url,
+            file_system=file_system_id(self._boot_id, self.store.space.device),
+            file_system_free_bytes=self.store.free_bytes_beyond_offer(),
         )
 
     def shard_source(self, metadata: ShardMetadata) -> Path | bytes:

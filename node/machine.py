@@ -1,4 +1,4 @@
-"""What tells this node's machine from others."""
+"""What tells this node's machine, and its file system, from others."""
 
 from pathlib import Path
 
@@ -17,3 +17,8 @@ def boot_id(cluster: str) -> str | None:
     except OSError:
         return None
     return blake3(cluster.encode() + value).hexdigest(16) if value else None
+
+
+def file_system_id(boot: str | None, device: int) -> str | None:
+    """Equal for the nodes that share a file system. `boot` is the machine's `boot_id`."""
+    return blake3(f"{boot}.{device}".encode()).hexdigest(8) if boot else None

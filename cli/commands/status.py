@@ -24,6 +24,7 @@ app = typer.Typer()
 
 _WATCH_SECONDS = 1
 _EVENTS_SHOWN = 6
+_BUCKET_HEADINGS = ["BUCKET", "CODE", "PLACEMENT", ">OBJECTS", ">SIZE", ">FREE", "SURVIVES"]
 
 
 @app.command()
@@ -93,6 +94,7 @@ def _status_json(current: api.Status) -> dict[str, object]:
             "placement": bucket.info.placement,
             "objects": bucket.info.objects,
             "size": bucket.info.size,
+            "free_size": bucket.free_size,
             "survives": bucket.survives,
             "unmet_needs": bucket.unmet_needs,
         }
@@ -123,7 +125,7 @@ def _print_status(current: api.Status) -> None:
         releases.print_daemons(current)
     if current.buckets:
         print()
-        print_table(["BUCKET", "CODE", "PLACEMENT", ">OBJECTS", ">SIZE", "SURVIVES"], map(_bucket_row, current.buckets))
+        print_table(_BUCKET_HEADINGS, map(_bucket_row, current.buckets))
 
 
 def _print_nodes(nodes: list[api.NodeStatus], *, with_releases: bool) -> None:
@@ -149,7 +151,8 @@ def _print_nodes(nodes: list[api.NodeStatus], *, with_releases: bool) -> None:
 def _bucket_row(bucket: api.BucketStatus) -> list[object]:
     info = bucket.info
     survives = ", ".join([node_losses(bucket.survives), *domain_lines(bucket.survives)])
-    return [info.name, info.code, info.placement, f"{info.objects:,}", format_size(info.size), survives]
+    free = "unknown" if bucket.free_size is None else format_size(bucket.free_size)
+    return [info.name, info.code, info.placement, f"{info.objects:,}", format_size(info.size), free, survives]
 
 
 def _is_unwritable(node: api.NodeStatus) -> bool:

@@ -25,6 +25,7 @@ from ..model.cluster_view import ClusterView
 from ..model.layout import Layout
 from ..nodes.monitor import NodeMonitor
 from ..planning import brokers
+from ..planning.free_space import free_sizes
 from ..planning.placer import Placer
 from ..rebuild import in_doubt
 from ..repair import traffic
@@ -140,10 +141,12 @@ def _bucket_statuses(
     for assessed in layouts:
         by_bucket[assessed.bucket.name].append(assessed)
     at_stake = {name: _layouts_at_stake(snapshot, of_bucket, view) for name, of_bucket in by_bucket.items()}
-    return [
+    free = free_sizes(snapshot.registry.buckets.values(), view, placer)
+    statuses = (
         health.bucket_status(info, snapshot.registry.bucket(info.name), at_stake.get(info.name, []), view, placer)
         for info in buckets.infos(snapshot)
-    ]
+    )
+    return [structs.replace(status, free_size=free[status.info.name]) for status in statuses]
 
 
 def _layouts_at_stake(snapshot: Snapshot, of_bucket: Sequence[AssessedLayout], view: ClusterView) -> list[Layout]:

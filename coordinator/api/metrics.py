@@ -163,6 +163,12 @@ def _bucket_metrics(buckets: Sequence[BucketStatus]) -> Iterator[Metric]:
         labels=("bucket",),
     )
     yield Metric(
+        name="bucket_free_bytes",
+        help="How much more the bucket can take, before coding.",
+        values={(bucket.info.name,): bucket.free_size or 0 for bucket in buckets},
+        labels=("bucket",),
+    )
+    yield Metric(
         name="bucket_survivable_machine_losses",
         help="Further losses of whole machines that every object would survive; -1 if some cannot be read.",
         values={(bucket.info.name,): bucket.survives.machines or 0 for bucket in buckets},

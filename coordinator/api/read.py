@@ -18,10 +18,11 @@ from ...protocol.formats.registry import Bucket, Credential
 from ...protocol.ids import FIRST_ROUND, NodeName
 from ...protocol.messages import client_api as api
 from ...protocol.messages.route import Empty
+from ...protocol.messages.usage_api import SUM_USAGE, SumUsage, UsagePage
 from ...runtime.http_server import peer_address
 from ..admin.demand import DemandCounter
 from ..admin.placement_errors import placement_errors
-from ..catalog import damage, objects, read_leases, retained_versions, segments, unreferenced
+from ..catalog import damage, folder_usage, objects, read_leases, retained_versions, segments, unreferenced
 from ..catalog.transaction import Snapshot, Transaction
 from ..catalog.unreferenced import UnreferencedShard
 from ..context import Context
@@ -52,6 +53,7 @@ class ReadRoutes:
 
     def add_to(self, router: Router) -> None:
         router.add(api.LIST, "read", self._list)
+        router.add(SUM_USAGE, "read", self._sum_usage)
         router.add_with_caller(api.LOCATE, "read", self._locate)
         router.add_with_caller(api.HOLD_VERSION, "read", self._hold_version)
         router.add_with_caller(api.RELEASE_VERSION, "read", self._release_version)
@@ -61,6 +63,9 @@ class ReadRoutes:
 
     async def _list(self, request: api.List) -> api.Page:
         return await self._catalog.read(lambda snapshot: _list_page(snapshot, request))
+
+    async def _sum_usage(self, request: SumUsage) -> UsagePage:
+        return await self._catalog.read(lambda snapshot: folder_usage.sum_page(snapshot, request))
 
     async def _locate(self, caller: Credential, request: api.Locate) -> api.Located:
         limits.check_key(request.key)

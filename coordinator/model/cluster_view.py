@@ -35,6 +35,8 @@ class NodeView:
     features: tuple[str, ...] = ()  # by its last heartbeat, or else its record, as are `version` and `build`
     build: str | None = None
     broker_url: str | None = None  # of the embedded broker that it offers
+    file_system: str | None = None  # as in its heartbeat, as is the next
+    file_system_free_bytes: int = 0
 
     def has_room(self, shard_bytes: int) -> bool:
         return self.free_bytes >= shard_bytes + HEADROOM_BYTES
@@ -113,5 +115,7 @@ def _view_of(record: NodeRecord, registry: Registry, presence: Presence, now: fl
         grace_used_seconds=liveness.grace.used_seconds,
         lost_seconds=liveness.grace.lost_seconds,
         features=reported.features,
+        file_system=liveness.heartbeat.file_system if liveness.heartbeat else None,
+        file_system_free_bytes=liveness.heartbeat.file_system_free_bytes if liveness.heartbeat else 0,
         broker_url=liveness.heartbeat.broker_url if liveness.heartbeat else None,
     )

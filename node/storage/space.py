@@ -14,6 +14,7 @@ _QUOTA_CHECK_BYTES = 256 << 10
 class Space:
     total_bytes: int
     free_bytes: int  # 0 if there are no inodes left, since the bytes are of no use then
+    device: int = 0  # its number on this machine
 
     @classmethod
     def of(cls, path: Path) -> "Space":
@@ -22,7 +23,7 @@ class Space:
         counts_inodes = status.f_files > 0  # btrfs, for one, has no fixed number
         out_of_inodes = counts_inodes and status.f_favail < _SPARE_INODES
         free_blocks = 0 if out_of_inodes else status.f_bavail
-        return cls(status.f_blocks * status.f_frsize, free_blocks * status.f_frsize)
+        return cls(status.f_blocks * status.f_frsize, free_blocks * status.f_frsize, os.stat(path).st_dev)
 
 
 def require_quota(directory: Path) -> None:

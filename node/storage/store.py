@@ -68,6 +68,7 @@ STILL_INDEXING = "it is still indexing its shard files"
 
 _RESERVE_FILE_BYTES = 4 << 20
 _LEFTOVERS_AT_ONCE = 16
+_ROUNDED_BITS = 6
 _UNDELETED_DRAFTS_LIMIT = 4_096
 
 
@@ -160,6 +161,14 @@ class Store:
         if self.offered_bytes is not None:
             free_bytes = min(free_bytes, self.offered_bytes - self.counters.used_bytes)
         return max(0, free_bytes)
+
+    def free_bytes_beyond_offer(self) -> int:
+        """The file system's room for shards, rounded down so that it seldom changes. 0 unless the offer is less."""
+        free_bytes = self.space.free_bytes - self._reserve_bytes
+        if free_bytes <= self.free_bytes():
+            return 0
+        dropped_bits = max(0, free_bytes.bit_length() - _ROUNDED_BITS)
+        return free_bytes >> dropped_bits << dropped_bits
 
     def stage(self) -> ShardWriter:
         return ShardWriter(self.data_dir.staging, self._require_room, self._defer, self._undeleted_drafts.append)

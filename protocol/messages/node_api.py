@@ -50,6 +50,8 @@ class Heartbeat(Struct, frozen=True):
     features: tuple[str, ...] = ()  # what it can do that the first release cannot
     broker_url: str | None = None  # of the embedded broker that it starts on request; None if it offers none
     build: str | None = None  # tells two builds of one version apart
+    file_system: Annotated[str, Meta(max_length=32)] | None = None  # equal for the nodes that share one
+    file_system_free_bytes: int = 0  # roughly, for shards; 0 unless the node's offer is what limits `free_bytes`
 
 
 class HeartbeatsQuery(Struct, frozen=True):

@@ -136,6 +136,7 @@ class BucketStatus(Struct, frozen=True):
     survives: BucketSurvival
     unmet_needs: list[str]  # in words, the latency needs that its shards do not meet now
     notes: list[str] = []  # what is unsafe about its placement or its next puts, and what to do
+    free_size: int | None = None  # how much more it can take, before coding; None from an older release
 
 
 class Event(Struct, frozen=True):

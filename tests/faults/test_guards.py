@@ -23,7 +23,7 @@ PUBLIC |= {"/dashboard/api/sign-out"}  # ends only the session that it is shown
 
 # What each kind of caller may reach. A route that is not named here must be for the admin alone.
 READING = {"locate", "list", "suspect", "get-bucket", "list-buckets", "show-bucket", "list-parts", "list-uploads"}
-READING |= {"hold-version", "release-version", "report-failure", "list-landmarks"}
+READING |= {"hold-version", "release-version", "report-failure", "list-landmarks", "sum-usage"}
 NAMING_NO_BUCKET = {"list-buckets", "report-failure", "list-landmarks"}
 WRITING = {"begin", "renew", "abandon", "commit", "delete", "create-bucket", "delete-bucket"}
 WRITING |= {"create-upload", "complete-upload", "abort-upload"}

@@ -249,6 +249,7 @@ def test_the_json_fields_are_those_that_the_manual_describes(tmp_path):
         stat_fields = described_fields("stat")
         check_json(stat_fields, cluster.json("stat", "default/a"))
         check_json(described_fields("ls"), cluster.json("ls", "default"))
+        check_json(described_fields("du"), cluster.json("du", "default"), cluster.json("du"))
         check_json(described_fields("bucket ls"), cluster.json("bucket", "ls"))
 
         created = cluster.json("bucket", "create", "copies", "--placement", "cost")

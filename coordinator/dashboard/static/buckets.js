@@ -25,7 +25,7 @@ export function bucketsPanel(status) {
   );
 }
 
-function bucketRow({ info, survives, unmet_needs }) {
+function bucketRow({ info, survives, unmet_needs, free_size }) {
   const { k, n, point } = info.code;
   const losses = survives.nodes;
   const pips = Array.from({ length: Math.min(MAX_PIPS, Math.max(losses, n - k, 1)) }, (_, position) =>
@@ -36,6 +36,7 @@ function bucketRow({ info, survives, unmet_needs }) {
     info.placement,
     pluralize(info.objects, "object"),
     formatSize(info.size),
+    `${formatSize(free_size)} free`,
   ];
   return h(
     "li.bucket",
