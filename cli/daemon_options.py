@@ -21,11 +21,17 @@ SettingsFile = Annotated[
 ]
 
 
+def settings_path(role: str, path: Path | None) -> Path | None:
+    """The file from which `load_daemon_settings` reads, if there is one."""
+    default_path = home() / f"{role}.toml"
+    return path or (default_path if default_path.exists() else None)
+
+
 def load_daemon_settings(kind: type[S], role: str, path: Path | None) -> S:
     """Settings from `path`, or else from the role's file in PLANARIA_HOME, or else from the environment alone."""
+    if found := settings_path(role, path):
+        return load_settings(kind, found)
     default_path = home() / f"{role}.toml"
-    if path or default_path.exists():
-        return load_settings(kind, path or default_path)
     try:
         return load_settings(kind, None)
     except BadRequest as error:

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import NamedTuple
 
 from ..protocol.errors import Unavailable
@@ -46,8 +47,11 @@ class Revision(NamedTuple):
 
 
 class Context:
-    def __init__(self, settings: CoordinatorSettings, catalog: Catalog, http: Http) -> None:
+    def __init__(
+        self, settings: CoordinatorSettings, catalog: Catalog, http: Http, settings_file: Path | None = None
+    ) -> None:
         self.settings = settings
+        self.settings_file = settings_file  # None if all settings came from the environment
         self.catalog = catalog
         self.http = http
         self.url = ""  # at which others reach this coordinator; the daemon sets it once it listens

@@ -1,6 +1,7 @@
 """The coordinator daemon: opens the catalog, serves its routes, and leads if no other does."""
 
 import logging
+from pathlib import Path
 
 from ..codec import kernel
 from ..protocol.transport.http_client import Http
@@ -23,6 +24,7 @@ from .context import Context
 from .dashboard.backend import DashboardBackend
 from .dashboard.routes import Dashboard
 from .leader.election import LeaderElection
+from .nodes.introducer import Introducer
 from .nodes.monitor import NodeMonitor
 from .nodes.outbox_sender import OutboxSender
 from .planning import brokers
@@ -31,15 +33,17 @@ from .settings import CoordinatorSettings
 log = logging.getLogger(__name__)
 
 
-def run_coordinator(settings: CoordinatorSettings, backend: DashboardBackend) -> None:
-    run_daemon(settings, lambda: _serve(settings, backend))
+def run_coordinator(
+    settings: CoordinatorSettings, backend: DashboardBackend, settings_file: Path | None = None
+) -> None:
+    run_daemon(settings, lambda: _serve(settings, backend, settings_file))
 
 
-async def _serve(settings: CoordinatorSettings, backend: DashboardBackend) -> None:
+async def _serve(settings: CoordinatorSettings, backend: DashboardBackend, settings_file: Path | None) -> None:
     brokers.check_settings(settings)
     kernel.self_test()
     catalog = Catalog(settings.catalog, settings.cluster)
-    context = Context(settings, catalog, Http(settings.ca_file))
+    context = Context(settings, catalog, Http(settings.ca_file), settings_file)
 
     # These run at every coordinator. The election starts the rest of the background work, at the leader only.
     monitor = NodeMonitor(context)
@@ -67,7 +71,14 @@ async def _serve(settings: CoordinatorSettings, backend: DashboardBackend) -> No
         async with serving(app, settings) as url:
             context.url = url
             log.info("serving", extra={"url": url, "kernel": kernel.path()})
-            await run_all(catalog.watch_schema(), monitor.run(), outbox_sender.run(), election.run(), demand.run())
+            await run_all(
+                catalog.watch_schema(),
+                monitor.run(),
+                outbox_sender.run(),
+                election.run(),
+                demand.run(),
+                Introducer(context, monitor.registered_boots).run(),
+            )
     finally:
         await dashboard.close()
         await monitor.close()

@@ -19,10 +19,11 @@ from .health.monitor import DiskMonitor
 from .machine import boot_id, file_system_id
 from .settings import NodeSettings
 from .storage.store import PendingShard, Store
-from .threads import DiskThreads
+from .threads import DiskThreads, ThreadPool
 from .upkeep import Upkeep
 from .watchers import Watchers
 
+_MOST_INTRODUCTIONS = 16
 _CLOCK_REFRESH_SECONDS = 1  # Expired grants make the node ask for the coordinator's time at most this often.
 
 
@@ -44,6 +45,10 @@ class Context:
         # An expired grant, a recall or a broken stream sets this. The registration loop clears it, and registers.
         self.registration_due = asyncio.Event()
         self.watchers = Watchers(self.registration_due)
+        # The URLs of coordinators that have introduced themselves. The registration loop takes them, and registers.
+        self.introductions: asyncio.Queue[str] = asyncio.Queue(_MOST_INTRODUCTIONS)
+        # Reads and writes the files in the node's home, one at a time. They may be on another disk than its data.
+        self.home_thread = ThreadPool("home", threads=1, cancel_wait_seconds=0)
         self._release = own_release("node")
         self._boot_id = boot_id(settings.cluster)
         self.set_clock(time.time())

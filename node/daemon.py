@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from pathlib import Path
 
 from aiohttp import web
 
@@ -13,6 +14,7 @@ from ..runtime.daemon import run_all, run_daemon, run_periodically
 from ..runtime.http_server import new_app, serving
 from .api.control import ControlRoutes
 from .api.heartbeats import HeartbeatRoutes
+from .api.introductions import add_introduction_route
 from .api.shards import ShardRoutes
 from .context import Context
 from .membership import stay_registered
@@ -30,8 +32,9 @@ _ORPHAN_CHECK_SECONDS = 5
 _CLOSE_SECONDS = 2
 
 
-def run_node(settings: NodeSettings, *, wait_for_disk: bool) -> None:
-    run_daemon(settings, lambda: _serve(settings, wait_for_disk))
+def run_node(settings: NodeSettings, *, wait_for_disk: bool, settings_file: Path | None = None) -> None:
+    """The node adds the coordinators that it learns of to `settings_file`."""
+    run_daemon(settings, lambda: _serve(settings, wait_for_disk, settings_file))
 
 
 def build_app(context: Context, tasks: TaskRunner) -> web.Application:
@@ -39,11 +42,12 @@ def build_app(context: Context, tasks: TaskRunner) -> web.Application:
     ShardRoutes(context).add_to(app)
     ControlRoutes(context, tasks).add_to(app)
     HeartbeatRoutes(context).add_to(app)
+    add_introduction_route(app, context)
     add_metrics_routes(app, context)
     return app
 
 
-async def _serve(settings: NodeSettings, wait_for_disk: bool) -> None:
+async def _serve(settings: NodeSettings, wait_for_disk: bool, settings_file: Path | None) -> None:
     _check_coordinators(settings)
     activity = DiskActivity()
     disk = DiskThreads(on_start=activity.attach)
@@ -52,13 +56,13 @@ async def _serve(settings: NodeSettings, wait_for_disk: bool) -> None:
     store, health = await open_store(settings, identity, disk, activity)
     context = Context(settings, identity.identity, store, disk, health, Http(settings.ca_file))
     try:
-        await run_all(health.run(), context.upkeep.run(), _serve_once_checked(context))
+        await run_all(health.run(), context.upkeep.run(), _serve_once_checked(context, settings_file))
     finally:
         await context.http.close()
         await _close_store(store)
 
 
-async def _serve_once_checked(context: Context) -> None:
+async def _serve_once_checked(context: Context, settings_file: Path | None) -> None:
     """Nobody hears from the node until it has checked its disk, be it with a bad result."""
     settings = context.settings
     await context.health.checked.wait()
@@ -68,7 +72,7 @@ async def _serve_once_checked(context: Context) -> None:
             log.info("serving", extra={"node": settings.name, "url": url, "kernel": kernel.path()})
             context.broker.offer(url)
             await run_all(
-                stay_registered(context, url),
+                stay_registered(context, url, settings_file),
                 run_periodically("ending orphaned tasks", tasks.drop_orphans, _ORPHAN_CHECK_SECONDS),
             )
     finally:

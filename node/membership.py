@@ -11,6 +11,9 @@ The node registers:
 - otherwise every ten minutes, or every 30 seconds with a coordinator of an older release.
 
 One coordinator's response counts. The others are told too whenever they may have lost sight of the node.
+
+A coordinator that the node does not know may introduce itself. The node registers there, and only if that succeeds adds
+the URL to its list and to its settings file. No URL is ever taken off the list, since silence shows nothing.
 """
 
 import asyncio
@@ -20,10 +23,11 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 from itertools import chain
+from pathlib import Path
 
 import aiomqtt
 
-from ..protocol.errors import BadRequest, Denied, PlanariaError
+from ..protocol.errors import BadRequest, Denied, PlanariaError, describe
 from ..protocol.formats.envelope import pack
 from ..protocol.messages.node_api import Broker
 from ..protocol.messages.operator_api import REGISTER, Register, RegisterResponse
@@ -31,6 +35,7 @@ from ..protocol.transport import mqtt
 from ..protocol.transport.http_client import Coordinators
 from ..runtime.backoff import Backoff
 from ..runtime.daemon import REGISTERED, PeriodicTasks, notify, pause, run_all
+from ..runtime.settings import read_values, update_values
 from ..runtime.text import printable
 from .context import Context
 from .machine import boot_id
@@ -45,11 +50,11 @@ _REGISTER_WITH_OLDER_RELEASE_SECONDS = 30
 _REGISTER_WITH_PROBLEM_SECONDS = 10
 
 
-async def stay_registered(context: Context, url: str) -> None:
+async def stay_registered(context: Context, url: str, settings_file: Path | None = None) -> None:
     """Run until a coordinator refuses this node. Shards are served whether or not a coordinator responds."""
     membership = _Membership(context, url)
     try:
-        await membership.run()
+        await run_all(membership.run(), membership.follow_introductions(settings_file))
     finally:
         await membership.close()
 
@@ -110,6 +115,20 @@ class _Membership:
             await self._update_publishers()
             await self._wait_until_due(request, response, recheck.next_delay() if problem else _REGISTER_SECONDS)
 
+    async def follow_introductions(self, settings_file: Path | None) -> None:
+        context = self._context
+        while True:
+            url = await context.introductions.get()
+            try:
+                await context.http.call(url, context.settings.node_token, REGISTER, self._request())
+            except PlanariaError as error:
+                log.info("cannot register with a new coordinator", extra={"url": url, "cause": str(error)})
+                continue
+            if self._coordinators.add(url):
+                log.info("learnt of a coordinator", extra={"url": url})
+                context.registration_due.set()
+                await context.home_thread.run(_save_coordinator, settings_file, url)
+
     async def close(self) -> None:
         for task in self._telling.values():
             task.cancel()
@@ -168,6 +187,16 @@ class _Membership:
 
     async def _update_publishers(self) -> None:
         await self._publishers.set_keys(chain(self._brokers, *self._brokers_of_others.values()))
+
+
+def _save_coordinator(settings_file: Path | None, url: str) -> None:
+    """Blocks. If the file cannot be changed, the coordinator introduces itself again after the node's next start."""
+    try:
+        listed = read_values(settings_file).get("coordinators") if settings_file else None
+        if settings_file and isinstance(listed, list) and url not in listed:
+            update_values(settings_file, {"coordinators": [*listed, url]})
+    except (OSError, PlanariaError) as error:
+        log.warning("cannot add a coordinator to the settings", extra={"url": url, "cause": describe(error)})
 
 
 def _report_problem(name: str, problem: str | None) -> None:

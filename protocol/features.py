@@ -32,6 +32,7 @@ LASTING_TOMBSTONES = _feature("tombstones", "deletes that outlast a restore", "c
 HEARTBEAT_STREAM = _feature(node_api.HEARTBEAT_STREAM, "heartbeats without a broker", "node", "coordinator")
 EMBEDDED_BROKER = _feature(node_api.EMBEDDED_BROKER, "embedded brokers", "node", "coordinator")
 RELAY = _feature(node_api.RELAY, "the least repair traffic between sites", "node", "coordinator")
+INTRODUCTIONS = _feature(node_api.INTRODUCTIONS, "nodes that follow a coordinator to a new address", "node")
 
 
 def names_for(role: DaemonRole) -> tuple[str, ...]:

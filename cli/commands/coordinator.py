@@ -5,12 +5,13 @@ from typing import Annotated
 import typer
 
 from ...protocol.messages.join_api import Daemon
-from ..daemon_options import SettingsFile, load_daemon_settings
+from ..daemon_options import SettingsFile, load_daemon_settings, settings_path
 from ..render.output import JsonFlag, print_json, say
+from .coordinator_backup import backup, restore
 
 app = typer.Typer(
     name="coordinator",
-    help="Run a coordinator, which keeps the catalog and directs repair, or invite machines to join.",
+    help="Run a coordinator, which keeps the catalog and directs repair, invite machines to join, or back it up.",
 )
 
 
@@ -22,7 +23,7 @@ def run(settings: SettingsFile = None) -> None:
     from ...deploy.dashboard_backend import ClientBackend
 
     loaded = load_daemon_settings(CoordinatorSettings, "coordinator", settings)
-    run_coordinator(loaded, ClientBackend(loaded))
+    run_coordinator(loaded, ClientBackend(loaded), settings_path("coordinator", settings))
 
 
 @app.command()
@@ -59,3 +60,7 @@ def forget(
         print_json({"forgotten": url})
     else:
         say(f"Forgot the coordinator at {url}. Take it out of `coordinators` in the settings that list it.")
+
+
+app.command()(backup)
+app.command()(restore)

@@ -58,7 +58,7 @@ def init(
             "  planaria coordinator run\n"
         )
     note(
-        f"Made a cluster in {home()}. Back up coordinator.toml, ca.crt and ca.key: they hold its secrets.\n{start}"
+        f"Made a cluster in {home()}. Save its secrets with `planaria coordinator backup FILE`.\n{start}"
         f"Then run `planaria join` on each node, with this token. It is a secret, and lasts {INVITATION_HOURS} hours."
     )
     say(created.token.encode())

@@ -83,16 +83,27 @@ def join(
             "--refresh", help="Only update the list of coordinators in this machine's settings. This needs no token."
         ),
     ] = False,
+    coordinator: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ADDRESS",
+            help="With --refresh, the host or URL of a coordinator that has moved. The old addresses are dropped.",
+        ),
+    ] = None,
     json: JsonFlag = False,
 ) -> None:
     """Join a cluster in the role that the token is for. Running it again renews the certificate and keeps the data."""
     from ...deploy.provision import join
+    from ...deploy.provision.host import parse_url_of
     from ...deploy.provision.join_token import JoinToken
 
+    if coordinator and not refresh:
+        raise BadRequest("--coordinator goes with --refresh. A join token names the coordinators itself.")
     if refresh:
         if domain is not None:
             raise BadRequest("--refresh changes only the list of coordinators. To set --domain, join with a token.")
-        files, coordinators = run(join.refresh(home()))
+        given_urls = [parse_url_of("coordinator", text) for text in coordinator or ()]
+        files, coordinators = run(join.refresh(home(), given_urls))
         if json:
             print_json({"settings_files": list(map(str, files)), "coordinators": coordinators})
         else:

@@ -10,7 +10,7 @@ from ...node.settings import NodeSettings
 from ...node.storage.data_dir import DataDir
 from ...protocol.ids import NodeName
 from ...protocol.messages.operator_api import Rebalance
-from ..daemon_options import SettingsFile, load_daemon_settings
+from ..daemon_options import SettingsFile, load_daemon_settings, settings_path
 from ..rebalance_progress import DryRun, Wait, run_rebalance
 from ..render.output import JsonFlag, note, say
 from ..settings_wait import wait_for_node_settings
@@ -37,7 +37,8 @@ def run(
 
     if wait is not False:
         wait_for_node_settings(settings, always=bool(wait))
-    run_node(load_daemon_settings(NodeSettings, "node", settings), wait_for_disk=wait is not False)
+    loaded = load_daemon_settings(NodeSettings, "node", settings)
+    run_node(loaded, wait_for_disk=wait is not False, settings_file=settings_path("node", settings))
 
 
 @app.command()

@@ -31,6 +31,7 @@ from ..rebuild import in_doubt
 from ..repair import traffic
 from ..repair.worker import RepairWorker
 from . import health
+from .backups import backup_notes
 from .health import AssessedLayout
 from .placement_notes import cluster_notes, place_notes
 from .status_notes import StatusFacts, status_notes
@@ -99,7 +100,7 @@ async def cluster_status(context: Context, monitor: NodeMonitor, repair_worker: 
             objects=objects,
             repair=repair,
             buckets=bucket_statuses,
-            notes=status_notes(facts),
+            notes=[*status_notes(facts), *backup_notes(snapshot, context.settings, context.settings_file)],
             unreadable=_some_addresses(snapshot, unreadable),
             events=events,
             halted=halted,

@@ -262,6 +262,11 @@ def read_revision(engine: Engine) -> str | None:
         return None
 
 
+def has_tables(engine: Engine) -> bool:
+    with begin_setup(engine) as connection:
+        return schema.cluster.name in inspect(connection).get_table_names()
+
+
 def check_catalog(catalog: str, cluster: str) -> bool:
     """Check, with no change, that a coordinator of this cluster could open the catalog. Returns whether one has."""
     engine = open_engine(parse_url(catalog))

@@ -72,6 +72,7 @@ class NodeMonitor:
         self._retired: list[Prober | Watcher] = []  # for the next tick to close
         self._probe_due = asyncio.Event()
         self._recalled_boots: dict[NodeId, str] = {}  # by node, the last process that registered here or was asked to
+        self.registered_boots: dict[NodeId, str] = {}  # by node, the last process that registered here
         self._registering: dict[NodeName, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def begin(self) -> None:
@@ -112,6 +113,7 @@ class NodeMonitor:
         async with self._registering[request.name]:  # so that of two copies of a directory, the second meets the first
             await self._admit(request)
             self._recalled_boots[identity] = request.heartbeat.boot
+            self.registered_boots[identity] = request.heartbeat.boot
             await self.history.halt_if_behind(request.heartbeat, request.name)
             self._presence.record_registration(request.heartbeat, source_host, time.monotonic())
             if self._presence.of(identity, time.monotonic()).answered_boot is None:

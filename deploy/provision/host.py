@@ -8,7 +8,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from ...protocol.errors import BadRequest, Conflict
-from ...protocol.security.certificates import check_host
+from ...protocol.security.certificates import Authority, check_host, new_key, signing_request
 from ...protocol.security.tls import is_loopback
 from ...runtime.durable import write_file
 from ...runtime.settings import read_values, update_values
@@ -48,6 +48,34 @@ class Address:
         if not (_is_own_address(host) and one_interface):
             host = "::" if ":" in host else "0.0.0.0"
         return _with_port(host, self.port)
+
+
+def parse_url_of(role: str, text: str, scheme: str = "https") -> str:
+    """A daemon's URL, from that URL, from HOST:PORT, or from a host on which it has the default port."""
+    text = text.strip()
+    try:
+        if _is_ip_address(text):
+            return Address.of([text], DEFAULT_PORTS[role]).url(scheme)
+        parts = urlsplit(text if "://" in text else f"{scheme}://{text}")
+        port = DEFAULT_PORTS[role] if parts.port is None else parts.port
+        if parts.scheme in ("http", "https") and parts.path in ("", "/") and not (parts.username or parts.query):
+            return Address.of([parts.hostname or ""], port).url(parts.scheme)
+    except (ValueError, BadRequest):
+        pass
+    raise BadRequest(f"{text[:80]!a} is not the address of a {role}. Write HOST, HOST:PORT or https://HOST:PORT.")
+
+
+def _is_ip_address(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return True
+
+
+def is_foreign_address(host: str) -> bool:
+    """Whether this is an IP address on which this machine cannot listen."""
+    return _is_ip_address(host) and not _is_own_address(host)
 
 
 def _is_own_address(host: str) -> bool:
@@ -110,10 +138,22 @@ class Host:
         write_file(self.key_file(role), key.encode())
         write_file(self.certificate_file(role), certificate.encode())
 
+    def existing_or_new_key(self, role: str) -> str:
+        """An existing key is kept, so that it matches both the old certificate and the new one."""
+        return self.key_file(role).read_text() if self.key_file(role).exists() else new_key()
+
+    def certify(self, role: str, authority: Authority, hosts: Sequence[str], key: str) -> None:
+        """On a machine that has the CA's key."""
+        self.save_certificate(role, key, authority.certify(signing_request(key), role, hosts))
+
+    def listens_on_lost_address(self, role: str) -> bool:
+        """Whether the daemon is set to listen on an address that this machine no longer has."""
+        return is_foreign_address(str(self.settings(role).get("listen", "")).rpartition(":")[0].strip("[]"))
+
     def save_daemon(self, role: str, address: Address, values: Mapping[str, object]) -> Path:
-        """Update a daemon's settings file. `listen` stays as the user has it, unless the advertised URL changes."""
+        """Update a daemon's settings file. `listen` stays as the user has it, unless it no longer fits."""
         updates = dict(values)
-        if self.settings(role).get("advertise") != address.url():
+        if self.settings(role).get("advertise") != address.url() or self.listens_on_lost_address(role):
             updates["listen"] = address.listen
             updates["advertise"] = address.url()
         updates["ca_file"] = self.authority_file.name

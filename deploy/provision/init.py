@@ -13,7 +13,7 @@ from ...protocol.errors import BadRequest, Conflict
 from ...protocol.ids import new_id
 from ...protocol.messages.join_api import Daemon, invitation
 from ...protocol.security import tokens
-from ...protocol.security.certificates import Authority, new_key, signing_request
+from ...protocol.security.certificates import Authority, new_key
 from ...runtime.durable import write_file
 from ...runtime.settings import Settings, save_values
 from . import mosquitto
@@ -61,8 +61,7 @@ def create_cluster(
     password = secrets.token_hex(20)
     broker_settings_file = mosquitto.write_config(host, broker, cluster, username=username, password=password)
     for role in ("coordinator", "broker"):
-        key = new_key()
-        host.save_certificate(role, key, authority.certify(signing_request(key), role, coordinator.hosts))
+        host.certify(role, authority, coordinator.hosts, new_key())
     write_file(host.authority_key_file, authority.key.encode())
     write_file(host.authority_file, authority.certificate.encode())
     client_values = {

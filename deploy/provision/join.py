@@ -11,7 +11,8 @@ Invariants:
 - A daemon's private key never leaves the machine, and is never replaced.
 - A node's existing data directory is never initialised again, and a node is never renamed. A node that has joined
   before is given a new data directory only with `replace`.
-- Joining again renews the certificate, and keeps the earlier choices that the options do not change.
+- Joining again renews the certificate, and keeps the earlier choices that the options do not change, apart from an
+  address that the machine has lost. A coordinator that joins again calls nobody (recertify.py).
 
 Each file is replaced atomically, and the settings come last. So a crash during a first join leaves a daemon that
 cannot start, and running the same command again completes it. The coordinator has only logged an event by then: a node
@@ -41,8 +42,9 @@ from ...protocol.transport.http_client import Coordinators, Http
 from ...runtime.durable import write_file
 from ...runtime.settings import Settings, update_values
 from . import mosquitto
-from .host import DEFAULT_PORTS, Address, Host, address_towards
+from .host import DEFAULT_PORTS, Address, Host, address_towards, is_foreign_address
 from .join_token import JoinToken
+from .recertify import check_shared_catalog, has_own_authority, recertify
 
 _TIMEOUT_SECONDS = 10  # a coordinator that was started a moment ago may not listen yet
 _CREDENTIAL_FIELDS = {"client": "token", "node": "node_token", "gateway": "gateway_token"}
@@ -106,9 +108,10 @@ async def join(home: Path, token: JoinToken, options: JoinOptions) -> JoinResult
 async def _join_daemon(host: Host, token: JoinToken, options: JoinOptions) -> JoinResult:
     role = token.role
     address = _choose_address(host, token, options)
+    if role == "coordinator" and has_own_authority(host):
+        return JoinResult(role, recertify(host, token, address, options.catalog), address.url())
     node = _choose_node(host, options) if role == "node" else None
-    # An existing key is kept, so that it matches both the old certificate and the new one.
-    key = host.key_file(role).read_text() if host.key_file(role).exists() else certificates.new_key()
+    key = host.existing_or_new_key(role)
     request = Join(address.hosts, certificates.signing_request(key), replace=options.replace)
     if node:
         request = structs.replace(request, name=node.name, identity=node.identity.identity if node.identity else None)
@@ -135,8 +138,11 @@ async def _join_daemon(host: Host, token: JoinToken, options: JoinOptions) -> Jo
     return JoinResult(role, settings_file, address.url(), node.name, node.domain, _domain_notes(node, response))
 
 
-async def refresh(home: Path) -> tuple[list[Path], list[str]]:
-    """Bring the list of coordinators up to date in each settings file. Returns the files, and the list."""
+async def refresh(home: Path, given_urls: Sequence[str] = ()) -> tuple[list[Path], list[str]]:
+    """Bring the list of coordinators up to date in each settings file. Returns the files, and the list.
+
+    With `given_urls`, those are asked, and the list that they give replaces the old one.
+    """
     host = Host(home)
     host.require_no_local_cluster()
     updated_files = []
@@ -146,6 +152,7 @@ async def refresh(home: Path) -> tuple[list[Path], list[str]]:
         urls = values.get("coordinators")
         if not (isinstance(urls, list) and urls and credential_field in values):
             continue
+        urls = list(given_urls) or urls
         ca_file = str(home / str(values["ca_file"])) if "ca_file" in values else None
         trust = Settings(ca_file=ca_file, allow_plaintext=values.get("allow_plaintext") is True)
         token = JoinToken.of(trust, tuple(map(str, urls)), str(values[credential_field]))
@@ -203,15 +210,23 @@ async def _join_client(host: Host, token: JoinToken, options: JoinOptions) -> Jo
 
 
 def _choose_address(host: Host, token: JoinToken, options: JoinOptions) -> Address:
-    """The address in the options, or else that of an earlier join, or else the default."""
+    """The address in the options, or else that of an earlier join if the machine still has it, or else the default."""
     role = token.role
     host_names = list(options.host)
     if not host_names and host.certificate_file(role).exists():
         host_names = certificates.hosts_in(host.certificate_file(role).read_text())
+        if is_foreign_address(host_names[0]) and host.listens_on_lost_address(role):  # behind NAT, it listens on all
+            host_names = _new_address(role, token, lost=host_names[0])
     port = options.port
     if port is None:
         port = _previous_port(host, role) or DEFAULT_PORTS[role]
     return Address.of(host_names or [address_towards(token.coordinators)], port)
+
+
+def _new_address(role: str, token: JoinToken, lost: str) -> list[str]:
+    if role == "coordinator":  # the token may name only the address that is lost
+        raise BadRequest(f"This machine no longer has the address {lost}. Pass --host with its new one.")
+    return [address_towards(token.coordinators)]
 
 
 def _previous_port(host: Host, role: str) -> int | None:
@@ -282,7 +297,7 @@ def _prepare_data_dir(host: Host, node: _JoiningNode, cluster: str) -> dict[str,
 def _coordinator_settings(
     host: Host, response: JoinResponse, address: Address, options: JoinOptions
 ) -> dict[str, object]:
-    from ...coordinator.catalog.engine import check_catalog, is_local, parse_url
+    from ...coordinator.catalog.engine import is_local, parse_url
 
     previous = host.settings("coordinator")
     values = {**response.settings, **previous, "ca_key_file": host.authority_key_file.name}
@@ -294,6 +309,5 @@ def _coordinator_settings(
             "The other coordinator has the database on its own machine, under a URL that does not work from here. "
             "Pass --catalog with the URL by which this machine reaches it."
         )
-    if parse_url(catalog).get_backend_name() == "sqlite" or not check_catalog(catalog, response.cluster):
-        raise BadRequest("That URL does not lead to this cluster's catalog. All coordinators share one database.")
+    check_shared_catalog(catalog, response.cluster)
     return {name: value for name, value in values.items() if name not in ("listen", "advertise")}

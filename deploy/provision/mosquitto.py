@@ -5,8 +5,10 @@ import getpass
 import hashlib
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from string import Template
+from urllib.parse import urlsplit
 
 from ...protocol.errors import BadRequest
 from ...protocol.transport import mqtt
@@ -50,6 +52,18 @@ def configured_port(host: Host) -> int | None:
     path = host.home / _DIRECTORY / "mosquitto.conf"
     match = re.search(r"(?m)^listener +(\d+)", path.read_text()) if path.exists() else None
     return int(match[1]) if match else None
+
+
+def moved_urls(urls: Sequence[str], old_host: str | None, port: int | None, machine: Address) -> list[str]:
+    """The brokers' URLs, after the machine with the Mosquitto on this port has moved from `old_host`."""
+
+    def moved(url: str) -> str:
+        parts = urlsplit(url)
+        if port is None or (parts.hostname, parts.port or mqtt.PORTS.get(parts.scheme)) != (old_host, port):
+            return url
+        return Address(machine.hosts, port).url(parts.scheme) + (f"?{parts.query}" if parts.query else "")
+
+    return list(map(moved, urls))
 
 
 def _hash_password(password: str) -> str:

@@ -15,6 +15,7 @@ HEARTBEATS_PATH = f"{PREFIX}/heartbeats"  # GET streams them; its query is a Hea
 
 EMBEDDED_BROKER = "broker"  # the feature of a node that serves START_BROKER and CHECK_PORT
 HEARTBEAT_STREAM = "heartbeats"  # that of one that serves HEARTBEATS_PATH
+INTRODUCTIONS = "introductions"  # that of a node that serves INTRODUCE
 RELAY = "relay"  # that of a node that runs a RelayTask, serves REROUTE_TASK, and heeds the `start` of a broadcast
 
 
@@ -319,5 +320,7 @@ LACKS = Route("lacks", list[ShardName], list[ShardName], timeout_seconds=60)  # 
 START_TASK = Route("start-task", StartTask, Empty, timeout_seconds=20)
 POLL_TASK = Route("poll-task", PollTask, TaskReport, timeout_seconds=30)
 START_BROKER = Route("start-broker", Empty, BrokerStarted, timeout_seconds=20)
+# Its token is the whole message: a coordinator's introduction, on which the node registers with that coordinator.
+INTRODUCE = Route("introduce", Empty, Empty, timeout_seconds=10)
 CHECK_PORT = Route("check-port", CheckPort, PortVerdict, timeout_seconds=15)
 REROUTE_TASK = Route("reroute-task", RerouteTask, bool, timeout_seconds=60)  # false if the task has ended

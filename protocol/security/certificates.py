@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 from cryptography import x509
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
@@ -115,6 +116,24 @@ def hosts_in(certificate: str) -> list[str]:
     except (ValueError, x509.ExtensionNotFound):
         raise BadRequest("This machine's certificate is damaged. Give its address again, with --host.") from None
     return [str(name.value) for name in names if not str(name.value).startswith("*")]
+
+
+def sign(key: str, message: bytes) -> bytes:
+    return _load_key(key).sign(message, ec.ECDSA(hashes.SHA256()))
+
+
+def is_signed(authorities: str, message: bytes, signature: bytes) -> bool:
+    """Whether the key of any of these certificates made the signature."""
+    try:
+        keys = [certificate.public_key() for certificate in x509.load_pem_x509_certificates(authorities.encode())]
+    except ValueError:
+        return False
+    for key in keys:
+        if isinstance(key, ec.EllipticCurvePublicKey):
+            with suppress(InvalidSignature):
+                key.verify(signature, message, ec.ECDSA(hashes.SHA256()))
+                return True
+    return False
 
 
 def _load_key(key: str) -> ec.EllipticCurvePrivateKey:

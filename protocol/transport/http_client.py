@@ -191,6 +191,14 @@ class Coordinators:
         [result] = await self.call_many(route, [request])
         return unwrap(result)
 
+    def add(self, url: str) -> bool:
+        """Learn of a coordinator that serves, and go there next. Returns False, and does nothing, if it is known."""
+        if url in self._urls:
+            return False
+        self._urls.append(url)
+        self._current = url
+        return True
+
     @property
     def other_urls(self) -> list[str]:
         """All but that of the coordinator that served last."""
