@@ -26,19 +26,23 @@ SITES = {
 }
 COORDINATORS = {"paris-1": "https://10.1.0.1:7400", "lyon-1": "https://10.2.0.1:7400"}
 
-# `on` stands in for ssh. `start` only records a service, which `Deployment.shell` starts once the block has run.
+# `on` stands in for ssh. `start` and `stop` only record a service, for `Deployment.shell` to act on once the block has
+# run. The trace has a line for each command that Bash runs, which begins with the name of its function.
 _FUNCTIONS = """
 set -euo pipefail
 on() {
     PLANARIA_HOME=$PWD/$1 $INSIDE$1 unshare --uts sh -c 'hostname "$0" && exec "$@"' "$@"
 }
 start() { for unit in "${@:2}"; do echo "$1 $unit"; done >> to-start; }
+stop() { for unit in "${@:2}"; do echo "$1 $unit"; done >> to-stop; }
+exec {BASH_XTRACEFD}>> trace
+PS4='+${FUNCNAME[0]:-page} '
+set -x
 """
 
 
-def steps(heading="Three sites, step by step"):
-    page = (ROOT / "docs" / "deployment.md").read_text()
-    section = page.partition(f"## {heading}")[2].partition("\n## ")[0]
+def steps(heading="Three sites, step by step", page="deployment.md"):
+    section = (ROOT / "docs" / page).read_text().split(f"## {heading}\n")[1].partition("\n## ")[0]
     return re.findall(r"```sh\n(.*?)```", section, re.DOTALL)
 
 
@@ -59,14 +63,27 @@ class Deployment:
             "INSIDE": shlex.join(self.network.inside("laptop")).removesuffix("laptop"),
         }
         to_start = self.directory / "to-start"
+        to_stop = self.directory / "to-stop"
         to_start.write_text("")
+        to_stop.write_text("")
         command = [*self.network.inside("laptop"), "bash", "-c", _FUNCTIONS + script]
         done = subprocess.run(
             command, cwd=self.directory, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True
         )
         assert done.returncode == 0 and "Traceback" not in done.stderr, script + done.stdout + done.stderr
+        for line in to_stop.read_text().splitlines():
+            assert self.stop(*line.split(), signal.SIGTERM) == 0
         self.start(*(line.split() for line in to_start.read_text().splitlines()))
         return done.stdout
+
+    def follow(self, heading):
+        for step in steps(heading):
+            self.shell(step)
+
+    def commands_run(self):
+        """Every command of the scripts so far, with loops unrolled and pipes taken apart."""
+        traced = re.findall(r"(?m)^\++page (.*)", (self.directory / "trace").read_text())
+        return [command for command in traced if not command.startswith("for ")]
 
     def start(self, *services):
         """Each is (host, unit). Returns when they are ready, and nodes have registered."""
@@ -98,8 +115,8 @@ class Deployment:
 
     def add_mosquitto(self):
         require("mosquitto")
-        for step in steps("With Mosquitto"):
-            self.shell(step)
+        self.follow("A topology file")
+        self.follow("With Mosquitto")
 
     def _own_kernel(self, host):
         """What goes before a command, so that it sees the host's own boot id, as it would on a real machine."""
@@ -108,6 +125,9 @@ class Deployment:
             boot_id.write_text(f"{uuid.uuid4()}\n")
         script = 'mount --bind "$0" /proc/sys/kernel/random/boot_id && exec "$@"'
         return ["unshare", "--mount", "sh", "-c", script, boot_id]
+
+    def units_on(self, host):
+        return [unit for running_host, unit in self._running if running_host == host]
 
     def pid(self, host, unit):
         return self._running[host, unit].pid
@@ -153,19 +173,33 @@ class Deployment:
 
 
 @contextmanager
-def deployed(directory, *, mosquitto=False, hosts=SITES):
-    """The nodes run the brokers, unless `mosquitto` asks for one on each site. `hosts` may have spare ones."""
+def three_sites(directory, hosts=SITES):
+    """The cluster of the guide's first steps, with one coordinator on SQLite. `hosts` may have spare ones."""
     install_program(directory / "bin")
-    with Network(hosts) as network, postgresql("10.1.0.1", 5432, network.inside("paris-1")) as database:
-        (directory / "catalog.url").write_text(database.database() + "\n")
-        deployment = Deployment(directory, network, database)
+    with Network(hosts) as network:
+        deployment = Deployment(directory, network, database=None)
         try:
-            for step in steps():
-                deployment.shell(step)
+            deployment.follow("Three sites, step by step")
+            yield deployment
+        finally:
+            deployment.stop_all()
+    assert "Traceback" not in deployment.logs()
+
+
+@contextmanager
+def deployed(directory, *, mosquitto=False, hosts=SITES):
+    """With a second coordinator and a gateway. The nodes run the brokers, unless `mosquitto` asks for one a site."""
+    with (
+        three_sites(directory, hosts) as deployment,
+        postgresql("10.1.0.1", 5432, deployment.network.inside("paris-1")) as deployment.database,
+    ):
+        (directory / "catalog.url").write_text(deployment.database.database() + "\n")
+        try:
+            deployment.follow("A second coordinator")
+            deployment.follow("A gateway")
             if mosquitto:
                 deployment.add_mosquitto()
             with deployment.client_at("laptop") as deployment.client:
                 yield deployment
         finally:
-            deployment.stop_all()
-    assert "Traceback" not in deployment.logs()
+            deployment.stop_all()  # before their database

@@ -136,6 +136,16 @@ class Network:
         finally:
             self._configure("router", f"link set {site} up")
 
+    @contextmanager
+    def unplugged(self, host):
+        """The host loses its cable, so its peers do not even hear that its processes end."""
+        site = next(site for site, hosts in self.sites.items() if host in hosts)
+        self._configure(site, f"link set {host} nomaster")
+        try:
+            yield
+        finally:
+            self._configure(site, f"link set {host} master switch")
+
     def port_blocked(self, host, port):
         return self._dropping(host, "input", f"tcp dport {port}")
 

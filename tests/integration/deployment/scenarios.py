@@ -9,6 +9,7 @@ from threading import Event
 
 from integration.deployment.guide import COORDINATORS, SITES
 from planaria.client.admin import wait_for_repair
+from planaria.runtime.settings import read_values
 from support.harness import KIB, noise, until
 
 NODES = [host for hosts in SITES.values() for host in hosts if host != "laptop"]
@@ -19,6 +20,10 @@ READ_THROUGH_MILAN = ["milan-1", "milan-2", "lyon-1", "paris-1"]
 
 def all_nodes_are_up(sites):
     return {node.name: node.state for node in sites.status().nodes} == dict.fromkeys(NODES, "up")
+
+
+def all_nodes_know(sites, url, hosts=NODES):
+    return all(url in read_values(sites.directory / host / "node.toml")["coordinators"] for host in hosts)
 
 
 def broker_notes(sites):
@@ -37,6 +42,7 @@ def reset(sites):
 
 def make_leader(sites, host):
     (other,) = COORDINATORS.keys() - {host}
+    until(lambda: all_nodes_know(sites, COORDINATORS["lyon-1"]), "the nodes to learn of the second coordinator")
     if sites.status().coordinator != COORDINATORS[host]:
         with sites.without(other, "planaria-coordinator", signal.SIGTERM) as exit_code:
             assert exit_code == 0

@@ -38,7 +38,7 @@ from planaria.protocol.messages.operator_api import (
     Rebalance,
 )
 from planaria.runtime.settings import read_values
-from support.harness import MIB, noise, until
+from support.harness import MIB, ROOT, noise, until
 
 pytestmark = pytest.mark.timeout(600)  # the first test also sets up fifteen daemons
 
@@ -46,7 +46,7 @@ pytestmark = pytest.mark.timeout(600)  # the first test also sets up fifteen dae
 @pytest.fixture(scope="module")
 def deployment(tmp_path_factory):
     with deployed(tmp_path_factory.mktemp("sites")) as deployment:
-        assert deployment.client.get("default/sites.yaml") == (deployment.directory / "sites.yaml").read_bytes()
+        assert deployment.client.get("default/hello.txt") == b"hello\n"
         yield deployment
 
 
@@ -62,6 +62,16 @@ def nodes_away(sites):
 
 def brokers_run_by(sites, hosts):
     return [child for host in hosts for child in psutil.Process(sites.pid(host, "planaria-node")).children()]
+
+
+def test_the_guide_reaches_a_put_over_tls_on_three_sites_within_thirty_commands(deployment):
+    commands = deployment.commands_run()
+    count = 1 + next(number for number, command in enumerate(commands) if command.startswith("planaria put"))
+    assert sum("planaria join --domain" in command for command in commands[:count]) == len(NODES) == 8
+    assert count <= 30 and f"It takes {count} commands" in (ROOT / "docs" / "deployment.md").read_text()
+    assert not [command for command in commands[:count] if "topology" in command or "broker" in command]
+    nodes = deployment.status().nodes
+    assert all(node.url.startswith("https://") and node.domain == node.name.partition("-")[0] for node in nodes)
 
 
 def test_each_byte_of_a_round_crosses_into_the_newcomers_site_once(sites):
@@ -197,7 +207,9 @@ def test_the_catalogs_connections_are_encrypted_and_no_log_holds_a_secret(sites)
 
 
 def test_a_site_uses_the_mosquitto_that_it_names_and_does_without_it_while_it_is_down(sites):
-    sites.add_mosquitto()
+    domains = {node.name: node.domain for node in sites.status().nodes}
+    sites.add_mosquitto()  # with a topology file that lists only three of the nodes
+    assert {node.name: node.domain for node in sites.status().nodes} == domains
     data = noise(8 * MIB)
     sites.client.put("default/large", data)
     replace_milans_disks(sites)
@@ -255,7 +267,7 @@ def test_more_disks_of_a_machine_stand_on_its_site_and_fail_with_it(sites):
         sites.client.delete_folder("wide")
         sites.client.delete_bucket("wide")
 
-        # The machine reboots, and the one node that the topology lists does not start.
+        # The machine reboots, and the one node that has a domain of its own does not start.
         with sites.without("paris-3", disks["paris-3"]):
             for name in added:
                 sites.stop("paris-3", disks[name])
