@@ -36,6 +36,17 @@ LONGEST_SECONDS = 600
 REMOTE_SHARDS = 5
 REMOTE_NODES = "lyon-1,lyon-2,milan-1,milan-2"
 ADDRESS = "default/trial"
+FORWARDED_ADDRESS = "copies/trial"
+# Each site reads enough to get a copy. A put from Paris goes to the copy there, and on through Lyon to Milan.
+FORWARDING_TOPOLOGY = """
+nodes:
+  paris-1: {domain: paris, storage_cost: 1, reads: 100, writes: 1}
+  lyon-1: {domain: lyon, storage_cost: 1, reads: 100}
+  milan-1: {domain: milan, storage_cost: 1, reads: 100}
+links:
+  - {from: paris, to: lyon, delay: 4ms, cost: 5}
+  - {from: lyon, to: milan, delay: 6ms, cost: 5}
+"""
 
 
 class Transfer(NamedTuple):
@@ -43,6 +54,7 @@ class Transfer(NamedTuple):
     is_put: bool
     streams: int = REMOTE_SHARDS  # that cross the link
     outage_seconds: int = 50
+    address: str = ADDRESS
 
 
 def _check(holds: bool, what: str) -> None:
@@ -64,6 +76,10 @@ def _get(sites: Deployment) -> None:
     sites.shell(f"planaria get {ADDRESS} out --from {REMOTE_NODES}")
 
 
+def _forwarded_put(sites: Deployment) -> None:
+    sites.shell(f"planaria put in {FORWARDED_ADDRESS} --at paris-1")
+
+
 TRANSFERS = {
     "put": Transfer(lambda sites: sites.shell(f"planaria put in {ADDRESS}"), is_put=True),
     "put-pipe": Transfer(lambda sites: sites.shell(f"cat in | planaria put - {ADDRESS}"), is_put=True),
@@ -71,6 +87,7 @@ TRANSFERS = {
     "get": Transfer(_get, is_put=False, streams=4),
     "get-long-outage": Transfer(_get, is_put=False, streams=4, outage_seconds=120),
     "get-s3": Transfer(_s3_get, is_put=False, streams=1),
+    "put-forwarded": Transfer(_forwarded_put, is_put=True, streams=1, address=FORWARDED_ADDRESS),
 }
 
 
@@ -85,11 +102,11 @@ def _link_bytes(sites: Deployment, *, outgoing: bool) -> int:
     return sites.network.bytes_out_of("paris") if outgoing else sites.network.bytes_into("paris")
 
 
-def _verify(sites: Deployment, *, read_back: bool) -> None:
+def _verify(sites: Deployment, *, read_back: bool, address: str = ADDRESS) -> None:
     if read_back:
-        _check({shard.state for shard in sites.client.stat(ADDRESS).shards} == {"ok"}, "no shard is away")
+        _check({shard.state for shard in sites.client.stat(address).shards} == {"ok"}, "no shard is away")
         _check(not sites.status().objects.degraded, "every node has its shards")
-        sites.shell(f"planaria get {ADDRESS} out")
+        sites.shell(f"planaria get {address} out")
     sites.shell("cmp in out; rm out")
 
 
@@ -111,13 +128,16 @@ def _measure(sites: Deployment, transfer: Transfer, outage_at_bytes: float | Non
         seconds = time.perf_counter() - began
         moved_bytes = _link_bytes(sites, outgoing=transfer.is_put) - before
     until(lambda: scenarios.all_nodes_are_up(sites), "the nodes to be up")
-    _verify(sites, read_back=transfer.is_put)
+    _verify(sites, read_back=transfer.is_put, address=transfer.address)
     return moved_bytes, seconds
 
 
 def _outage(sites: Deployment, name: str) -> None:
     transfer = TRANSFERS[name]
     _write_input(sites, OBJECT_BYTES)
+    if transfer.address == FORWARDED_ADDRESS:
+        (sites.directory / "forwarding.yaml").write_text(FORWARDING_TOPOLOGY)
+        sites.shell("planaria topology apply forwarding.yaml && planaria bucket create copies --placement cost")
     usual_bytes, usual_seconds = _measure(sites, transfer, None)
     moved_bytes, seconds = _measure(sites, transfer, OUTAGE_AT_SHARE * usual_bytes)
     streams = transfer.streams
@@ -166,7 +186,7 @@ def main(trials: list[str]) -> None:
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
     try:
         with tempfile.TemporaryDirectory(prefix="bench-") as directory, deployed(Path(directory)) as sites:
-            for name in trials or [*TRANSFERS, "resume"]:
+            for name in trials or ["resume", *TRANSFERS]:  # the last one changes the topology
                 if name == "resume":
                     _resume(sites)
                 else:
