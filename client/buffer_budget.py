@@ -8,7 +8,7 @@ Invariants:
 
 - The shares add up to at most the budget. Only a stripe that is larger than the whole budget exceeds it, and alone.
 - A share waits only while it is empty, so no two wait for each other.
-- Reading ahead leaves a quarter of the budget to single stripes.
+- Reading ahead leaves an eighth of the budget to single stripes.
 - Downloads that were slow lately wait in a queue of their own, which takes turns with that of the others. So a new or
   fast download does not wait behind all the slow ones.
 
@@ -20,9 +20,8 @@ from collections import deque
 from collections.abc import Callable
 
 # How many stripes a download's streams may buffer, if the shares then come to at most this part of the budget.
-_READ_AHEAD_CHOICES = ((32, 1 / 4), (16, 1 / 4), (3, 3 / 4))
+_READ_AHEAD_CHOICES = ((32, 1 / 4), (16, 1 / 4), (7, 7 / 8), (3, 7 / 8))
 _STRIPES_TO_DECODE = 2  # the frames, and the stripe that they decode to
-_STRIPES_BESIDE_STREAMS = 2 * _STRIPES_TO_DECODE  # with the first stripe of the next segment
 _STRIPES_AFTER_DELAY = 16  # more than the buffers of a socket take at once, so that a burst does not pass for speed
 
 
@@ -92,14 +91,16 @@ class BufferShare:
         """Whether other downloads could use what this one holds."""
         return bool(self._held_bytes) and self._budget.is_tight
 
-    async def reserve(self, stripe_bytes: int, stripes_left: int) -> None:
+    async def reserve(self, stripe_bytes: int, stripes_left: int, *, has_more_segments: bool = True) -> None:
         """Make room for the next stripe. The one before must have left the memory."""
         if self.ahead_stripes:
             return
         self._give_back()
         if stripes_left > 1 and not self._single_stripes_due:
+            # The next segment's first stripe is decoded beside the last ones of this segment.
+            beside_streams = 2 * _STRIPES_TO_DECODE if has_more_segments else _STRIPES_TO_DECODE
             for ahead_stripes, most_part in _READ_AHEAD_CHOICES:
-                stripes = min(ahead_stripes + _STRIPES_BESIDE_STREAMS, stripes_left + _STRIPES_TO_DECODE)
+                stripes = min(ahead_stripes + beside_streams, stripes_left + _STRIPES_TO_DECODE)
                 if self._budget.take_if_spare(stripes * stripe_bytes, most_part):
                     self.ahead_stripes = ahead_stripes
                     self._held_bytes = stripes * stripe_bytes

@@ -162,7 +162,10 @@ class ObjectReader:
         number, skip_bytes = divmod(self._offset - segment.offset, stripe_bytes)
         if self._share:
             stripes_left = -(-(skip_bytes + self.end - self._offset) // stripe_bytes)
-            await self._share.reserve(min(stripe_bytes, self.info.size), stripes_left)
+            has_more_segments = self.end > segment.offset + segment.size
+            await self._share.reserve(
+                min(stripe_bytes, self.info.size), stripes_left, has_more_segments=has_more_segments
+            )
         ahead_stripes = self._share.ahead_stripes if self._share else None
         if self._next and self._next.reader is segment_reader:
             reading: Awaitable[list[memoryview]] = self._next.first_stripe

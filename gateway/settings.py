@@ -22,8 +22,8 @@ class GatewaySettings(DaemonSettings, frozen=True, kw_only=True):
     """The node or domain of the topology where the gateway stands. Without it, the gateway finds that out."""
     retry_seconds: Annotated[float, Meta(ge=0, le=limits.RETRY_SECONDS)] = 600
     """How long a request that has begun to move data waits for an outage to end, if its client does too."""
-    download_buffer_bytes: Annotated[int, Meta(ge=8 << 20)] = 160 << 20
-    """The most memory that the buffers of all downloads take together. A fast one uses 7 to 36 MiB of it."""
+    download_buffer_bytes: Annotated[int, Meta(ge=8 << 20)] = 192 << 20
+    """The most memory that the buffers of all downloads take together. A fast one uses 5 to 36 MiB of it."""
     region: Annotated[str, Meta(pattern=r"\A[a-z0-9-]{1,63}\Z")] = "us-east-1"
     """The region that GetBucketLocation and HeadBucket report. A request may be signed for any region."""
     domains: tuple[str, ...] = ()

@@ -39,8 +39,8 @@ from .stalls import StallHistory
 
 SILENCE_SECONDS = 15  # the timeout for connecting, and for each read from the connection
 
-# aiohttp buffers up to two reads' worth, and the stream holds as much again that it has taken over.
-_READS_IN_BUFFER = 4
+# aiohttp buffers up to half a read and then a whole one, and the stream holds as much again that it has taken over.
+_READS_IN_BUFFER = 3
 # aiohttp stops reading from the connection beyond twice its low-water mark. One full read must pass that, since it
 # would copy two into one.
 _LOW_WATER_PARTS = 4  # of a read
