@@ -18,6 +18,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from slow_downloads import Access, download_rate, open_request
+from warm_memory import warm_page_cache
 
 MIB = 1 << 20
 SIZES = {"large": 256 * MIB, "medium": 16 * MIB, "small": 4096}
@@ -25,9 +26,12 @@ SIZES = {"large": 256 * MIB, "medium": 16 * MIB, "small": 4096}
 _TIME_CLIENT = """
 import json, os, sys, time
 from planaria.client import Client
+sys.path.append(sys.argv[2])
+from warm_memory import warm_page_cache
 
-def rate(count, transfer):
+def rate(count, transfer, written_bytes=0):
     os.sync()
+    warm_page_cache(4 * written_bytes)
     began = time.perf_counter()
     return sum(transfer().size for _ in range(count)) / (time.perf_counter() - began)
 
@@ -36,7 +40,7 @@ with Client(sys.argv[1]) as client:
     rates = {}
     for key, count in (("large", 1), ("medium", 8), ("small", 100)):
         data = open(key, "rb").read()
-        rates[f"client put, {key}"] = rate(count, lambda: client.put(f"default/{key}", data))
+        rates[f"client put, {key}"] = rate(count, lambda: client.put(f"default/{key}", data), count * len(data))
         time.sleep(1)  # for the old version's deletion
         rates[f"client get, {key}"] = rate(3 * count, lambda: client.get_file(f"default/{key}", "/dev/null"))
 print(json.dumps(rates))
@@ -62,6 +66,7 @@ def _cluster_of(python, home):
 
 def _upload_rate(access, key, data):
     os.sync()
+    warm_page_cache(4 * len(data))
     began = time.perf_counter()
     with open_request(access, "PUT", key, {"Content-Length": str(len(data))}) as connection:
         connection.sendall(data)
@@ -71,7 +76,8 @@ def _upload_rate(access, key, data):
 
 
 def _turn(python, home, access):
-    rates = json.loads(subprocess.check_output([python, "-c", _TIME_CLIENT, home], cwd=home.parent))
+    command = [python, "-c", _TIME_CLIENT, home, Path(__file__).resolve().parent]
+    rates = json.loads(subprocess.check_output(command, cwd=home.parent))
     rates["S3 put, large"] = _upload_rate(access, "large", (home.parent / "large").read_bytes())
     time.sleep(1)
     rates["S3 get, large"] = statistics.median(download_rate(access, "large", SIZES["large"]) for _ in range(3))
