@@ -19,6 +19,7 @@ from .settings import DaemonSettings
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
 Key = TypeVar("Key", bound=Hashable)
 
 # States for `notify`. A daemon is ready once it listens, and a node is registered once a coordinator has accepted it.
@@ -93,8 +94,8 @@ async def run_periodically(
             await pause(seconds, wake)
 
 
-async def run_all(*work: Awaitable[object]) -> None:
-    """Run until all have ended or one has failed, and leave none running."""
+async def run_all(*work: Awaitable[T]) -> list[T]:
+    """Run until all have ended or one has failed, and leave none running. Returns their results, in order."""
     tasks = [asyncio.ensure_future(awaitable) for awaitable in work]
     try:
         if tasks:
@@ -103,6 +104,7 @@ async def run_all(*work: Awaitable[object]) -> None:
             for task in tasks:
                 if task in done:
                     task.result()
+        return [task.result() for task in tasks]
     finally:
         for task in tasks:
             task.cancel()

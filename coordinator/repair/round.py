@@ -34,7 +34,7 @@ from ..planning.blame import Party
 from ..planning.brokers import BrokerSelector
 from ..planning.patience import Patience
 from ..planning.round_parties import shards_by_newcomer
-from .route import Route
+from .route import RoundRoute
 from .route_planner import RoutePlanner, bytes_from
 from .route_watch import RouteWatch
 from .traffic import TrafficTotals, reed_solomon_share
@@ -44,8 +44,8 @@ from .transfer import Transfer, TransferProgress
 class RoundTransfer(Transfer):
     kind = "round"
 
-    _first: Route  # `prepare` sets this and the next, and then `sources`
-    _route: Route
+    _first: RoundRoute  # `prepare` sets this and the next, and then `sources`
+    _route: RoundRoute
 
     def __init__(
         self,
@@ -244,14 +244,11 @@ class RoundTransfer(Transfer):
         return {node: report.progress.next_stripe if report.progress else (0, 0) for node, report in reports.items()}
 
     async def _switch_to(
-        self, route: Route, old: Sequence[SegmentRecord], new: Sequence[SegmentRecord], patience: Patience
+        self, route: RoundRoute, old: Sequence[SegmentRecord], new: Sequence[SegmentRecord], patience: Patience
     ) -> bool:
         """False if a newcomer has ended meanwhile."""
-        reroutes = [
-            asyncio.ensure_future(self._newcomers[node].reroute(spec)) for node, spec in route.newcomer_specs(new)
-        ]
-        await run_all(*reroutes)
-        if not all(reroute.result() for reroute in reroutes):
+        reroutes = [self._newcomers[node].reroute(spec) for node, spec in route.newcomer_specs(new)]
+        if not all(await run_all(*reroutes)):
             return False
         repaired_bytes = bytes_from(old, self._route.start) - bytes_from(old, route.start)
         self._route.add_traffic(self._earlier_traffic, repaired_bytes)

@@ -36,7 +36,7 @@ class _Listener(NamedTuple):
     relay: StreamKey | None = None  # the stream that it makes, unless it is a newcomer
 
 
-class Route:
+class RoundRoute:
     def __init__(
         self,
         code: Code,

@@ -31,7 +31,7 @@ from ..nodes.broker_start import start_broker
 from ..planning.blame import Party
 from ..planning.brokers import BrokerSelector
 from ..planning.round_parties import RoundParties, round_parties
-from .route import Route
+from .route import RoundRoute
 
 _LONGEST_CONNECT_SECONDS = 15
 
@@ -66,7 +66,7 @@ class RoutePlanner:
 
     async def first(
         self, round_id: str, choices: Sequence[Mapping[int, NodeView]], targets: Mapping[NodeView, Sequence[int]]
-    ) -> Route:
+    ) -> RoundRoute:
         """With the cheapest of these choices of holders. Its brokers are ready."""
         distinct = [holders for position, holders in enumerate(choices) if holders not in choices[:position]]
         while True:
@@ -78,11 +78,11 @@ class RoutePlanner:
 
     async def rest(
         self,
-        first: Route,
+        first: RoundRoute,
         batch: Sequence[SegmentRecord],
         next_stripes: Mapping[NodeView, StripePosition],
         without: Collection[Party],
-    ) -> Route | None:
+    ) -> RoundRoute | None:
         """For the newcomers that have not finished. None if there is no such route, or a new round would send less."""
         if not first.parties.sites.spans_sites:
             return None
@@ -103,14 +103,10 @@ class RoutePlanner:
         cost_anew = packets_anew * bytes_from(batch, (0, 0))
         return route if cost_of_rest <= cost_anew else None
 
-    async def start_brokers(self, route: Route) -> bool:
+    async def start_brokers(self, route: RoundRoute) -> bool:
         """If one cannot serve, the next choice of brokers avoids it."""
-        starts = [
-            asyncio.ensure_future(start_broker(self._context, broker, clients))
-            for broker, clients in route.clients_by_broker().items()
-        ]
-        await run_all(*starts)
-        return all(start.result() for start in starts)
+        starts = [start_broker(self._context, broker, clients) for broker, clients in route.clients_by_broker().items()]
+        return all(await run_all(*starts))
 
     def _cheapest(self, candidates: Sequence[RoundParties]) -> RoundParties:
         """Among equals, the one on which Reed-Solomon would do best, since reports compare with that."""
@@ -128,6 +124,8 @@ class RoutePlanner:
         broker_for = partial(self._brokers.choose, placer, nodes, now=time.monotonic())
         return round_parties(placer, holders, targets, self._avoided, broker_for)
 
-    def _route(self, parties: RoundParties, plan: NetworkPlan, round_id: str, start: StripePosition) -> Route:
+    def _route(self, parties: RoundParties, plan: NetworkPlan, round_id: str, start: StripePosition) -> RoundRoute:
         seconds = min(self._context.settings.stall_seconds, _LONGEST_CONNECT_SECONDS)
-        return Route(self._code, self._layout, parties, plan, round_id=round_id, connect_seconds=seconds, start=start)
+        return RoundRoute(
+            self._code, self._layout, parties, plan, round_id=round_id, connect_seconds=seconds, start=start
+        )

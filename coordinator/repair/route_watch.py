@@ -22,7 +22,7 @@ from ..nodes.remote_task import NodeFailed, PartyFailed, Rate, RemoteTask, blame
 from ..planning.brokers import BrokerSelector, SiteBroker
 from ..planning.patience import Patience
 from ..planning.stalls import RoundStall, RoundWatch
-from .route import Route
+from .route import RoundRoute
 
 _SENDER_REPORT_SECONDS = 2
 _WATCH_SECONDS = 0.25
@@ -55,7 +55,7 @@ class RouteWatch:
     def __init__(
         self,
         context: Context,
-        route: Route,
+        route: RoundRoute,
         newcomers: Sequence[RemoteTask],
         brokers: BrokerSelector,
         *,
@@ -98,7 +98,7 @@ class RouteWatch:
                 raise self._lost_connection(self._route.broker_of(task), failure) from None
             raise
 
-    async def _watch(self, senders: Awaitable[None], newcomers: Awaitable[None]) -> None:
+    async def _watch(self, senders: Awaitable[object], newcomers: Awaitable[object]) -> None:
         sending = asyncio.ensure_future(senders)
         storing = asyncio.ensure_future(newcomers)
         watch = RoundWatch(self._context.settings.stall_seconds, time.monotonic())
