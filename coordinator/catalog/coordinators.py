@@ -28,6 +28,7 @@ class Registration(Struct, frozen=True):
     registered_at: float
     release: Release = Release()
     standby: bool = False  # it never has the catalog
+    round_trip_seconds: float | None = None  # to a catalog that is shared
 
 
 class _StoredReleases(Struct):

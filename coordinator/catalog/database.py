@@ -35,6 +35,7 @@ which, so its change must be safe to repeat.
 import asyncio
 import logging
 import os
+import time
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -57,6 +58,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _READER_THREADS = 4
+_TIMED_ROUND_TRIPS = 5
 _WATCH_SECONDS = 0.25
 _MAX_ATTEMPTS = 4  # of one function, with a resumption before each but the first
 
@@ -147,6 +149,17 @@ class Catalog:
             await self.refresh()
         self._refreshed_digest = digest
         return replace(self.cluster_row, beat=beat)
+
+    async def round_trip_seconds(self) -> float:
+        """The shortest of a few, each of one statement."""
+
+        def time_one() -> float:
+            began_at = time.perf_counter()
+            self._read_pulse()
+            return time.perf_counter() - began_at
+
+        loop = asyncio.get_running_loop()
+        return min([await loop.run_in_executor(self._readers, time_one) for _ in range(_TIMED_ROUND_TRIPS)])
 
     def _read_pulse(self) -> pulse.Pulse:
         self._pool_watch.close_spare_connections(self._engine)

@@ -15,10 +15,14 @@ Invariants:
 - A coordinator's workers have ended before it contends again.
 
 A leader that crashes leaves its lease to expire. One that stops cleanly resigns, so that another takes over at once.
+
+Leading takes many transactions, even on an idle cluster. So a leader that is far from the catalog resigns, between two
+jobs, once a much nearer coordinator has registered in its term.
 """
 
 import asyncio
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 
 from ...protocol.errors import Unreachable
@@ -31,7 +35,7 @@ from ..catalog import coordinators
 from ..catalog.transaction import Transaction
 from ..context import Context
 from ..nodes.monitor import NodeMonitor
-from ..planning.leader_lease import LeaderLease
+from ..planning.leader_lease import LeaderLease, is_much_nearer
 from .workers import LeaderWorkers
 
 _BEAT_SECONDS = 0.5
@@ -49,11 +53,13 @@ class LeaderElection:
         self._catalog = context.catalog
         self._monitor = monitor
         self._lease = LeaderLease()
+        self._at_takeover: dict[str, coordinators.Registration] = {}  # by URL, as this term found them
+        self._nearer_url: str | None = None  # `register` sets it, and `_step_down` clears it
 
     async def run(self) -> None:
         try:
             await run_all(
-                run_periodically("registering this coordinator", self._register, _REGISTER_RETRY_SECONDS),
+                run_periodically("registering this coordinator", self._register_and_rest, _REGISTER_RETRY_SECONDS),
                 run_periodically("holding the leader's lease", self._tick_and_rest, _BEAT_SECONDS),
             )
         finally:
@@ -90,13 +96,28 @@ class LeaderElection:
         finally:
             call.cancel()
 
-    async def _register(self) -> None:
-        registration = coordinators.Registration(time.time(), own_release("coordinator"))
-        alone = not self._catalog.shared
-        await self._catalog.write_while_halted(
-            lambda txn: coordinators.register(txn, self._context.url, registration, alone=alone)
-        )
+    async def _register_and_rest(self) -> None:
+        await self.register()
         await asyncio.sleep(ANNOUNCE_SECONDS - _REGISTER_RETRY_SECONDS)
+
+    async def register(self) -> None:
+        alone = not self._catalog.shared
+        own_seconds = None if alone else await self._catalog.round_trip_seconds()
+        own = coordinators.Registration(time.time(), own_release("coordinator"), round_trip_seconds=own_seconds)
+        await self._catalog.write_while_halted(
+            lambda txn: coordinators.register(txn, self._context.url, own, alone=alone)
+        )
+        if own_seconds is not None and self._catalog.term is not None:
+            self._nearer_url = self._nearer_than(own_seconds, await self._catalog.read(coordinators.registrations))
+
+    def _nearer_than(self, own_seconds: float, by_url: Mapping[str, coordinators.Registration]) -> str | None:
+        """One that has not registered in this term may be the leader that died."""
+        for url, other in by_url.items():
+            is_running = other != self._at_takeover.get(url)
+            seconds = other.round_trip_seconds
+            if is_running and seconds is not None and is_much_nearer(seconds, own_seconds):
+                return url
+        return None
 
     async def _contend(self) -> None:
         own_url = self._context.url
@@ -109,6 +130,7 @@ class LeaderElection:
         def take_over(txn: Transaction) -> int | None:
             if not self._lease.is_unchanged(txn.cluster_row.term, txn.cluster_row.beat):
                 return None
+            self._at_takeover = coordinators.registrations(txn)
             txn.cluster_row.term += 1
             txn.cluster_row.leader = own_url
             return txn.cluster_row.term
@@ -133,8 +155,14 @@ class LeaderElection:
         if term != self._catalog.term:
             await self._step_down()
             self._context.events.record(f"the coordinator at {self._context.url} no longer leads")
+        elif self._nearer_url and self.workers and not self.workers.is_busy():
+            self._context.events.record(f"the lead passes to {self._nearer_url}, which is nearer to the catalog")
+            await self._step_down()
+            await self._catalog.write_while_halted(self._resign)
+            self._lease.abstain(time.monotonic())
 
     async def _step_down(self) -> None:
+        self._nearer_url = None
         self._catalog.term = None
         self.workers = None
         task = self._workers_task

@@ -48,6 +48,10 @@ class LeaderWorkers:
             ),
         )
 
+    def is_busy(self) -> bool:
+        """Whether a change of leader would throw work away."""
+        return bool(self.repair.running_jobs()) or self._rescue.is_running()
+
     async def poll_repair(self, request: PollRepair) -> RepairProgress:
         """Repair is idle only when no rebuild, rescue or repair job can do any more."""
         if await self.rebuild.merging():  # shards that seem lost may be about to be committed

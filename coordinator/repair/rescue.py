@@ -77,13 +77,16 @@ class RescueWorker:
                 rescue.cancel()
             await asyncio.gather(*self._set_aside.values(), return_exceptions=True)
 
+    def is_running(self) -> bool:
+        return self._running.locked() or bool(self._set_aside)
+
     async def pending(self) -> bool:
         """Whether a rescue is under way, or about to be tried for the first time."""
         view = self._context.cluster_view()
         unreadable = await self._catalog.read(lambda snapshot: _unreadable_layouts(snapshot, view))
         if not unreadable or self._catalog.cluster_row.halted:
             return False
-        if self._running.locked() or self._set_aside:
+        if self.is_running():
             return True
         return (self._context.presence.changes, unreadable) != self._last_attempted
 

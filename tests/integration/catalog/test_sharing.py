@@ -2,11 +2,13 @@
 
 import asyncio
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from threading import Event
 from types import SimpleNamespace
 
 import pytest
+from faults.links import ThrottledLink, relay
 from integration.catalog.catalog_fixture import BUCKET, CLUSTER, begin, commit, delete, opened, put
 from planaria.coordinator.catalog import objects, schema, uploads
 from planaria.coordinator.catalog.copy import copy_catalog
@@ -17,7 +19,7 @@ from planaria.coordinator.leader import election
 from planaria.protocol.errors import BadRequest, Conflict, NewerFormat, PreconditionFailed, Unavailable, Unreachable
 from planaria.protocol.ids import new_id
 from planaria.protocol.messages import client_api as api
-from sqlalchemy import select, text
+from sqlalchemy import make_url, select, text
 from support.harness import free_port, until
 from support.servers import postgresql
 
@@ -138,6 +140,50 @@ def test_the_lead_passes_only_when_the_lease_has_stood_still(server, monkeypatch
         with pytest.raises(Deposed):
             one.run(one.catalog.write_as_leader(lambda txn: None))
         assert leading_after(0, one, two) == leading_after(60, two, one) == [None, 2]
+
+
+async def slow_link(reader, writer):
+    while piece := await reader.read(1 << 16):
+        await asyncio.sleep(0.025)
+        writer.write(piece)
+
+
+def test_the_lead_returns_to_a_coordinator_near_the_catalog_between_two_jobs(server, monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    jobs = ["a round"]
+    url = make_url(server.database())
+    workers = SimpleNamespace(run=lambda: asyncio.Event().wait(), is_busy=lambda: bool(jobs))
+    monkeypatch.setattr(election, "time", SimpleNamespace(monotonic=lambda: clock.now, time=lambda: clock.now))
+    monkeypatch.setattr(election, "LeaderWorkers", lambda *_: workers)
+    with ExitStack() as stack:
+        far_port = stack.enter_context(relay(url.port, slow_link, ThrottledLink()))
+        near, far = (
+            stack.enter_context(opened(each.render_as_string(hide_password=False)))
+            for each in (url, url.set(port=far_port))
+        )
+        contenders = {
+            fixture: election.LeaderElection(
+                SimpleNamespace(catalog=fixture.catalog, url=name, events=EventLog()), None
+            )
+            for name, fixture in (("near", near), ("far", far))
+        }
+
+        def leading_after(*awake):
+            clock.now += 1
+            for fixture in awake:
+                fixture.run(contenders[fixture].register())
+                fixture.run(contenders[fixture].tick())
+            return [fixture.catalog.term for fixture in contenders]
+
+        near.run(contenders[near].register())
+        assert leading_after(far) == [None, 1]
+        jobs.clear()
+        assert leading_after(far) == [None, 1], "the near one has not been heard from in this term"
+        jobs.append("a round")
+        assert leading_after(near, far) == [None, 1]
+        jobs.clear()
+        assert leading_after(far) == leading_after(far) == [None, None]
+        assert leading_after(near, far) == leading_after(far, near) == [2, None]
 
 
 def test_two_coordinators_see_one_order(server):
