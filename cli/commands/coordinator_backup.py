@@ -142,7 +142,4 @@ def _print_next_steps(result: "RestoreResult") -> None:
     else:
         say("The catalog has survived. If it was restored from a copy, run `planaria catalog rebuild`.")
     if result.moved:
-        say(
-            "The nodes learn the new address by themselves. On each client and gateway, run "
-            f"`planaria join --refresh --coordinator {result.coordinator}`."
-        )
+        say(f"On each client and gateway, run `planaria join --refresh --coordinator {result.coordinator}`.")

@@ -125,7 +125,7 @@ def earlier_backup(path: Path, cluster: str) -> Backup | None:
         earlier = decode_backup(read_limited(path), str(path))
         if earlier.settings.get("cluster") == cluster:
             return earlier
-    raise Conflict(f"{path} exists, and is not an intact backup of this cluster. Remove it, or choose another file.")
+    raise Conflict(f"{path} exists, and is not an intact backup of this cluster. Choose another file.")
 
 
 def _save_to_file(path: Path, data: bytes) -> None:

@@ -83,10 +83,10 @@ async def restore(home: Path, backup: Backup, backup_file: Path | None, options:
     if "ca_key_file" in backup.files:
         _certify(host, backup, old, address)
         values["brokers"] = mosquitto.moved_urls(old.brokers, urlsplit(old_url).hostname, backup.broker_port, address)
-    elif url != old_url and scheme == "https":
-        notes.append(
-            f"The backup has no CA's key, so put a certificate for {url} in {host.certificate_file('coordinator')}."
-        )
+    elif url != old_url:
+        notes.append(f"The backup has no CA's key, so add {url} to `coordinators` in each node's settings.")
+        if scheme == "https":
+            notes.append(f"Put a certificate for the new address in {host.certificate_file('coordinator')}.")
     client_values = {
         "coordinators": [url, *(other for other in backup.other_coordinators if has_survived and other != url)],
         "token": tokens.token_of(old.cluster_key, tokens.ADMIN),

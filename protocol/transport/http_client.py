@@ -45,6 +45,9 @@ _SLOWEST_BYTES_PER_SECOND = 8_000  # a timeout allows for a message's transfer a
 _PROMPT_SECONDS = 0.25  # once a call has taken this long, the coordinators are probed
 _SILENCE_SECONDS = 1.0  # how long a coordinator has to respond to a probe, before a call's first failover
 _RETRY_PAUSE_SECONDS = 0.2
+_REMOTE_ADVICE = (
+    "Check the network, and their logs. If one has moved, run `planaria join --refresh --coordinator HOST`."
+)
 _SHORTAGE_ADVICE = {
     errno.EMFILE: "Raise its limit with `ulimit -n`",
     errno.ENFILE: "Close other programs on this machine",
@@ -210,7 +213,7 @@ class Coordinators:
 
     def _none_serves(self, errors: Iterable[str]) -> Unreachable:
         is_local = all(url.startswith("http://127.0.0.1:") for url in self._urls)
-        advice = "For a local cluster, run `planaria cluster up`." if is_local else "Check the network, and their logs."
+        advice = "For a local cluster, run `planaria cluster up`." if is_local else _REMOTE_ADVICE
         return Unreachable(f"No coordinator is serving: {'; '.join(errors)}.\n{advice}")
 
     async def _await_or_fail_over(self, url: str, call: Awaitable[Response], silence_seconds: float) -> Response:

@@ -173,33 +173,36 @@ class Deployment:
 
 
 @contextmanager
-def three_sites(directory, hosts=SITES):
-    """The cluster of the guide's first steps, with one coordinator on SQLite. `hosts` may have spare ones."""
+def three_sites(directory, hosts=SITES, catalog="sqlite"):
+    """The cluster of the guide's first steps, with one coordinator. `hosts` may have spare ones.
+
+    The catalog is in "sqlite", in "postgresql" from the start, or "moved" from one to the other.
+    """
     install_program(directory / "bin")
-    with Network(hosts) as network:
-        deployment = Deployment(directory, network, database=None)
-        try:
-            deployment.follow("Three sites, step by step")
-            yield deployment
-        finally:
-            deployment.stop_all()
+    with ExitStack() as stack:
+        network = stack.enter_context(Network(hosts))
+        database = None
+        if catalog != "sqlite":
+            database = stack.enter_context(postgresql("10.1.0.1", 5432, network.inside("paris-1")))
+            (directory / "catalog.url").write_text(database.database() + "\n")
+        deployment = Deployment(directory, network, database)
+        stack.callback(deployment.stop_all)
+        init = "planaria init --catalog - < catalog.url" if catalog == "postgresql" else "planaria init"
+        for step in steps():
+            deployment.shell(step.replace("planaria init", init))
+        if catalog == "moved":
+            deployment.follow("From SQLite to PostgreSQL")
+        yield deployment
     assert "Traceback" not in deployment.logs()
 
 
 @contextmanager
-def deployed(directory, *, mosquitto=False, hosts=SITES):
+def deployed(directory, *, mosquitto=False, hosts=SITES, catalog="postgresql"):
     """With a second coordinator and a gateway. The nodes run the brokers, unless `mosquitto` asks for one a site."""
-    with (
-        three_sites(directory, hosts) as deployment,
-        postgresql("10.1.0.1", 5432, deployment.network.inside("paris-1")) as deployment.database,
-    ):
-        (directory / "catalog.url").write_text(deployment.database.database() + "\n")
-        try:
-            deployment.follow("A second coordinator")
-            deployment.follow("A gateway")
-            if mosquitto:
-                deployment.add_mosquitto()
-            with deployment.client_at("laptop") as deployment.client:
-                yield deployment
-        finally:
-            deployment.stop_all()  # before their database
+    with three_sites(directory, hosts, catalog) as deployment:
+        deployment.follow("A second coordinator")
+        deployment.follow("A gateway")
+        if mosquitto:
+            deployment.add_mosquitto()
+        with deployment.client_at("laptop") as deployment.client:
+            yield deployment

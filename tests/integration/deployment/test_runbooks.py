@@ -3,10 +3,9 @@
 import json
 import shutil
 from collections import Counter
-from contextlib import ExitStack
 
 import pytest
-from integration.deployment.guide import SITES, deployed, steps, three_sites
+from integration.deployment.guide import COORDINATORS, SITES, deployed, steps, three_sites
 from integration.deployment.scenarios import NODES, all_nodes_know, contents
 from integration.recovery.history import query
 from planaria.client import Client, Denied, Unavailable
@@ -88,6 +87,23 @@ def test_a_dead_machine_is_replaced_and_another_gives_its_disk(sites):
     assert {node.name: node.url for node in sites.status().nodes}["lyon-3"] == "https://10.2.0.4:7401"
 
 
+def test_a_dead_machine_is_given_up_and_a_dying_disk_is_drained(sites):
+    destroy(sites, "milan-2")
+    until(lambda: sites.status().objects.degraded, "the loss to show")
+    for host in ("milan-3", "lyon-4"):
+        sites.shell(f"on {host} planaria join --domain {host[:-2]} < node.token; start {host} planaria-node")
+    sites.shell("planaria node forget milan-2")
+    check_whole(sites)
+
+    sites.shell("planaria node drain lyon-2")
+    stop, *rest = runbook("A dead disk")
+    sites.shell(stop)
+    shutil.rmtree(sites.directory / "lyon-2" / "data")
+    follow(sites, [*rest, "planaria rebalance"])
+    check_whole(sites)
+    assert not any(node.draining for node in sites.status().nodes)
+
+
 def test_a_lost_site(sites):
     expected = OBJECTS | {"meanwhile": noise(MIB, 1)}
     with sites.network.cut_off("lyon"):
@@ -112,6 +128,8 @@ def test_a_lost_coordinator_at_a_new_address(sites):
         assert read_all(sites, "later") == OBJECTS
         until(lambda: all_nodes_know(sites, "https://10.1.0.5:7400", NODES[1:]), "the nodes to save the address")
         assert {node.name: node.domain for node in sites.status().nodes} == {host: host[:-2] for host in NODES}
+        assert sites.status().repair.has_sites
+        assert json.loads(sites.shell("${INSIDE}lyon-4 planaria where --json"))["place"] == "lyon"
 
         # A node with a new disk can be found only if it knows the new address.
         sites.stop("lyon-2", "planaria-node")
@@ -127,8 +145,7 @@ def test_a_lost_coordinator_at_a_new_address(sites):
 
 @pytest.mark.parametrize("catalog", ["sqlite", "postgresql"])
 def test_a_lost_coordinator_at_its_address_serves_clients_that_are_left_untouched(tmp_path, catalog):
-    with ExitStack() as stack:
-        sites = stack.enter_context((three_sites if catalog == "sqlite" else deployed)(tmp_path))
+    with three_sites(tmp_path) if catalog == "sqlite" else deployed(tmp_path, catalog="moved") as sites:
         for name in ("later", "revoked"):  # after the guide's backup
             sites.shell(f"planaria key create {name} | PLANARIA_HOME={name} planaria join")
         sites.shell("planaria key revoke revoked")
@@ -137,9 +154,12 @@ def test_a_lost_coordinator_at_its_address_serves_clients_that_are_left_untouche
         restore = restore.replace(" --host 10.1.0.5", "")
         with sites.network.unplugged("paris-1"):
             destroy(sites, "paris-1")
-            if catalog == "postgresql":
-                destroy(sites, "lyon-1")
-                restore = restore.replace("restore -", f"restore - --catalog {sites.database.database()}")
+        if catalog == "postgresql":  # which stands on paris-1's address, and survives at first
+            until(lambda: sites.status().coordinator == COORDINATORS["lyon-1"], "the second coordinator to lead")
+            sites.shell(f"planaria coordinator forget {COORDINATORS['paris-1']}")
+            assert read_all(sites) == OBJECTS
+            destroy(sites, "lyon-1")
+            restore = restore.replace("restore -", f"restore - --catalog {sites.database.database()}")
         follow(sites, [restore, *rebuild])
         assert read_all(sites) == read_all(sites, "later") == OBJECTS
         with pytest.raises(Denied, match="revoked"):
