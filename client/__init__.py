@@ -18,6 +18,7 @@ from ..protocol.errors import (
     Unavailable,
 )
 from ..protocol.messages.client_api import BucketInfo, ListedObject, ObjectInfo
+from ..protocol.messages.conversion_api import Conversion
 from ..protocol.messages.usage_api import Usage
 from .async_client import AsyncClient
 from .reader import ObjectReader
@@ -32,6 +33,7 @@ __all__ = [
     "BucketInfo",
     "Client",
     "Conflict",
+    "Conversion",
     "Damaged",
     "Denied",
     "ListedObject",

@@ -6,7 +6,7 @@ from contextlib import AbstractAsyncContextManager, suppress
 from functools import cached_property
 from io import BytesIO
 from pathlib import Path
-from typing import IO, Self
+from typing import IO, Literal, Self
 
 from ..codec.code import Code, parse_shape
 from ..codec.errors import CodecError
@@ -15,8 +15,10 @@ from ..protocol.errors import BadRequest, NotFound
 from ..protocol.formats.registry import Placement
 from ..protocol.ids import new_id
 from ..protocol.messages import client_api as api
+from ..protocol.messages.conversion_api import Conversion
 from ..protocol.messages.route import Empty
 from ..protocol.messages.usage_api import Usage
+from . import conversion
 from .address import split_key, split_prefix, with_trailing_slash
 from .copies import Location, copy_folder, copy_object
 from .file_get import Download, get_to_file
@@ -343,6 +345,30 @@ class AsyncClient:
         limits.check_bucket_name(name)
         request = api.CreateBucket(id=new_id(), name=name, code=code, placement=placement, margin=1 if margin else 0)
         return await self._session.call(api.CREATE_BUCKET, request)
+
+    async def convert_bucket(
+        self,
+        name: str,
+        code: Code | str | None = None,
+        *,
+        point: Literal["ms", "mt", "rs"] | None = None,
+        placement: Placement | None = None,
+        dry_run: bool = False,
+        wait: bool = True,
+    ) -> Conversion:
+        """Give a bucket another code, point or placement, convert its objects to that, and return the forecast cost.
+
+        What is left out stays as it is, so with the name alone it only waits for a conversion that is under way. The
+        objects can be read and written throughout, and keep their versions, hashes, ETags and times. With `dry_run`,
+        nothing changes. It needs an admin's credentials.
+
+        The conversion runs in the cluster, and goes on if this call ends. With `wait`, it raises `Unavailable` once the
+        conversion has been blocked for a minute, and `Conflict` if the bucket is changed again meanwhile.
+        """
+        begun = await conversion.begin(self._session, name, code, point, placement, dry_run=dry_run)
+        if wait and not dry_run:
+            await conversion.wait(self._session, name, begun)
+        return begun
 
     async def bucket(self, name: str) -> api.BucketInfo:
         """Return a bucket's code, placement and usage. Raises `NotFound` if there is no such bucket."""

@@ -8,8 +8,9 @@ A reader is in one of these states:
     waiting   A stripe cannot be read until some nodes return. It tries them at intervals, as outages.py allows.
     ended     Every byte of the range has been fetched.
 
-When a stripe cannot be read, it asks the coordinator again, since repair or a rebalance may have moved the shards. It
-tries again at once only if there is a reason to expect another result, and a bounded number of times.
+When a stripe cannot be read, it asks the coordinator again, since repair or a rebalance may have moved the shards, or a
+conversion replaced them. It tries again at once only if there is a reason to expect another result, and a bounded
+number of times.
 
 Invariants:
 
@@ -275,6 +276,10 @@ class ObjectReader:
                 raise
             self._session.outages.record_failing([COORDINATORS], asked_at)
             return False
+        if self._located.segments[0].id != segment_reader.segment.id:  # It was converted, and its old shards are gone.
+            self._drop_buffers()
+            self._forget_damage()
+            return True
         segment_reader.segment = self._located.segments[0]
         return segment_reader.read_from(self._allowed_copies(segment_reader.segment), self._located.grant)
 

@@ -90,6 +90,7 @@ class Client:
     unfinished = _blocking(AsyncClient.unfinished)
     delete_unfinished = _blocking(AsyncClient.delete_unfinished)
     create_bucket = _blocking(AsyncClient.create_bucket)
+    convert_bucket = _blocking(AsyncClient.convert_bucket)
     bucket = _blocking(AsyncClient.bucket)
     buckets = _blocking(AsyncClient.buckets)
     delete_bucket = _blocking(AsyncClient.delete_bucket)

@@ -11,6 +11,7 @@ from .admin.demand import DemandCounter
 from .api.admin import AdminRoutes
 from .api.auth import Router
 from .api.buckets import BucketRoutes
+from .api.conversion import ConversionRoutes
 from .api.credentials import CredentialRoutes
 from .api.join import JoinRoutes
 from .api.metrics import MetricsRoutes
@@ -56,6 +57,7 @@ async def _serve(settings: CoordinatorSettings, backend: DashboardBackend, setti
     ReadRoutes(context, demand).add_to(router)
     WriteRoutes(context, outbox_sender, demand).add_to(router)
     BucketRoutes(context, outbox_sender, demand).add_to(router)
+    ConversionRoutes(context, monitor, outbox_sender, election).add_to(router)
     CredentialRoutes(context, outbox_sender).add_to(router)
     RegisterRoutes(context, monitor).add_to(app)
     AdminRoutes(context, monitor, outbox_sender, election, demand).add_to(router)

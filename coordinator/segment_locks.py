@@ -7,6 +7,8 @@ While one of them holds a segment:
 - garbage collection releases none of its unreferenced shards, since the holder may be about to commit them;
 - reconciliation does not record its uncommitted shards as stale.
 
+A conversion holds the segments that it is writing, and garbage collection does not let their leases expire meanwhile.
+
 A holder that only waits for an outage to end gives way if another job has asked for one of its segments.
 
 The locks live in the leader's memory, and a crash frees them all. That is safe because every job of the old leader is

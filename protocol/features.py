@@ -33,6 +33,8 @@ HEARTBEAT_STREAM = _feature(node_api.HEARTBEAT_STREAM, "heartbeats without a bro
 EMBEDDED_BROKER = _feature(node_api.EMBEDDED_BROKER, "embedded brokers", "node", "coordinator")
 RELAY = _feature(node_api.RELAY, "the least repair traffic between sites", "node", "coordinator")
 INTRODUCTIONS = _feature(node_api.INTRODUCTIONS, "nodes that follow a coordinator to a new address", "node")
+CONVERSION = _feature("convert", "conversion of buckets", "coordinator")
+RECODE = _feature(node_api.RECODE, "conversions with the least traffic", "node")
 
 
 def names_for(role: DaemonRole) -> tuple[str, ...]:

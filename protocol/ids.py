@@ -23,11 +23,30 @@ CheckedNodeId = Annotated[NodeId, _ID_PATTERN]  # for a field that the decoder m
 
 FIRST_ROUND = "0" * 32  # stands in for the round in the names of the shards that a put wrote
 
+_EXTENT_DIGITS = 24
+
 SEQUENCE_BITS = 48  # the low bits of a stamp; the epoch is above them
 
 
 def new_id() -> str:
     return os.urandom(16).hex()
+
+
+def extent_key(segment_id: str) -> str:
+    """What the ids of all encodings of one extent share. A conversion gives an extent another encoding."""
+    return segment_id[:_EXTENT_DIGITS]
+
+
+def new_encoding_id(segment_id: str) -> str:
+    """An id for a segment with the same bytes as this one."""
+    while (other := extent_key(segment_id) + new_id()[_EXTENT_DIGITS:]) == segment_id:
+        pass
+    return other
+
+
+def last_encoding_id(segment_id: str) -> str:
+    """No encoding of the same extent has an id that sorts after it."""
+    return extent_key(segment_id).ljust(len(segment_id), "f")
 
 
 def first_stamp(epoch: int) -> int:

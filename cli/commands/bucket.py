@@ -12,12 +12,13 @@ from ...protocol.errors import BadRequest
 from ...protocol.formats.registry import Placement
 from ...protocol.messages import client_api, operator_api
 from ...runtime.text import format_size, natural_key, pluralize
+from ..bucket_conversion import begin_conversion, conversion_json, print_cost, wait_for_conversion
 from ..render.output import JsonFlag, note, print_json, print_table, say
 from ..render.site_costs import print_site_costs, site_costs, site_costs_json
 from ..render.survival import domain_lines, node_losses
 from ..session import call, with_client
 
-app = typer.Typer(name="bucket", help="Create, list and remove buckets. Each has its own code and placement.")
+app = typer.Typer(name="bucket", help="Create, change, list and remove buckets. Each has its own code and placement.")
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The bucket's name.")]
 _ADVANCED = "Advanced code parameters"
@@ -98,6 +99,36 @@ def create(
         note(f"Warning: the loss of {fatal[-1]} alone would make objects of {name} unreadable.")
     for text in detail.status.notes:
         note(text)
+
+
+@app.command("set")
+def set_(
+    name: Name,
+    code: Annotated[str | None, typer.Option(metavar="K+M", help="Convert the objects to this code.")] = None,
+    point: Annotated[
+        Literal["ms", "mt", "rs"] | None, typer.Option(help="Convert the objects to this kind of code.")
+    ] = None,
+    placement: Annotated[Placement | None, typer.Option(help="Convert the objects to this placement.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show what it would cost, and change nothing.")] = False,
+    wait: Annotated[
+        bool, typer.Option(help="Wait until the objects are converted. The conversion goes on after Ctrl-C.")
+    ] = True,
+    json: JsonFlag = False,
+) -> None:
+    """Change a bucket's code or placement. Its objects are converted in the background, and stay in use meanwhile."""
+    if code is None and point is None and placement is None:
+        raise BadRequest("Nothing to change. Give --code, --point or --placement.")
+    begun = begin_conversion(name, code, point, placement, dry_run=dry_run)
+    if json:
+        print_json({"name": name, **conversion_json(begun), "dry_run": dry_run})
+    else:
+        print_cost(name, begun, dry_run=dry_run)
+    for text in begun.notes:
+        note(text)
+    if wait and not dry_run:
+        wait_for_conversion(name, begun)
+        if begun.segments and not json:
+            say("Done.")
 
 
 @app.command()

@@ -14,6 +14,7 @@ from ...protocol.errors import Unavailable
 from ...protocol.messages import operator_api as api
 from ...protocol.messages.route import Empty
 from ...runtime.text import format_duration, format_size, join_names, pluralize, printable
+from ..bucket_conversion import conversion_json
 from ..render import releases
 from ..render.output import JsonFlag, print_json, print_json_line, print_table, say
 from ..render.repair_traffic import all_links_text, between_sites_text
@@ -100,7 +101,8 @@ def _status_json(current: api.Status) -> dict[str, object]:
         }
         for bucket in current.buckets
     ]
-    return {**structs.asdict(current), "nodes": nodes, "buckets": buckets}
+    conversions = list(map(conversion_json, current.conversions))
+    return {**structs.asdict(current), "nodes": nodes, "buckets": buckets, "conversions": conversions}
 
 
 def _print_status(current: api.Status) -> None:

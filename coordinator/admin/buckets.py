@@ -7,7 +7,7 @@ from functools import partial
 from ...codec.code import Code
 from ...protocol import limits
 from ...protocol.errors import BadRequest
-from ...protocol.formats.registry import Bucket, Group
+from ...protocol.formats.registry import Bucket, Group, Placement
 from ...protocol.messages.client_api import BucketInfo, CreateBucket
 from ...runtime.text import pluralize
 from ..catalog import buckets, requests
@@ -23,8 +23,8 @@ async def create_bucket(context: Context, request: CreateBucket) -> BucketInfo:
     await context.catalog.refresh()
     placer = context.placer()
     nodes = plannable_nodes(context.cluster_view(), placer)
-    code = _choose_code(request, len(nodes))
-    _require_enough_nodes(request, code, len(nodes))
+    code = choose_code(request.code, request.placement, len(nodes))
+    require_enough_nodes(code, request.placement, len(nodes))
     groups: tuple[Group, ...] = ()
     # If the name exists, this request is a repeat or a conflict. Neither needs a plan, which can take seconds.
     if request.name not in context.catalog.registry.buckets_by_name:
@@ -43,26 +43,26 @@ async def create_bucket(context: Context, request: CreateBucket) -> BucketInfo:
     return await context.catalog.write(lambda txn: requests.carry_out(txn, request.request_id, create))
 
 
-def _choose_code(request: CreateBucket, node_count: int) -> Code:
-    if request.placement == "cost":
-        if request.code and request.code.point != "copies":
+def choose_code(code: Code | None, placement: Placement, node_count: int) -> Code:
+    if placement == "cost":
+        if code and code.point != "copies":
             raise BadRequest("A cost bucket keeps full copies, so it takes no code. Leave out the code and the point.")
         return Code.copies()
-    if request.code is None:
+    if code is None:
         n = _DEFAULT_SHARDS
-        if request.placement == "spread":  # each shard needs a node of its own
+        if placement == "spread":  # each shard needs a node of its own
             n = max(2, min(n, node_count))
         k = n // 2
         return Code.at(k, n - k)
-    if request.code.point == "copies":
+    if code.point == "copies":
         raise BadRequest("Full copies need --placement cost. For n copies spread over domains, use the code 1+m.")
-    return request.code
+    return code
 
 
-def _require_enough_nodes(request: CreateBucket, code: Code, node_count: int) -> None:
-    needed = nodes_needed(code, request.placement)
+def require_enough_nodes(code: Code, placement: Placement, node_count: int) -> None:
+    needed = nodes_needed(code, placement)
     if node_count < needed:
         raise BadRequest(
-            f"A {request.placement} bucket of {code} needs {needed} nodes, and the cluster has {node_count}. "
+            f"A {placement} bucket of {code} needs {needed} nodes, and the cluster has {node_count}. "
             f"Add {pluralize(needed - node_count, 'node')}, or choose a narrower code."
         )

@@ -11,6 +11,7 @@ from ...runtime.text import natural_key
 from ..catalog.segments import LayoutUsage
 from ..model.cluster_view import ClusterView
 from ..model.layout import Layout
+from ..model.registry import Registry
 from ..planning.failure_model import Survival
 from ..planning.placer import Placer, as_shards_by_node
 from ..planning.repair_queue import nodes_lacking_for
@@ -21,7 +22,7 @@ from .placement_notes import bucket_notes
 @dataclass(frozen=True)
 class AssessedLayout:
     usage: LayoutUsage
-    bucket: Bucket
+    bucket: Bucket  # under the layout's scheme
     assessment: LayoutHealth
 
     @property
@@ -30,11 +31,11 @@ class AssessedLayout:
 
 
 def assess_layouts(
-    usages: Iterable[LayoutUsage], buckets: Mapping[str, Bucket], view: ClusterView, placer: Placer
+    usages: Iterable[LayoutUsage], registry: Registry, view: ClusterView, placer: Placer
 ) -> list[AssessedLayout]:
     assessed = []
     for usage in usages:
-        bucket = buckets[usage.layout.bucket]
+        bucket = registry.bucket_of(usage.layout)
         assessed.append(AssessedLayout(usage, bucket, assess(usage.layout, bucket.code, view, placer)))
     return assessed
 
@@ -51,6 +52,7 @@ def bucket_status(
     info: BucketInfo, bucket: Bucket, layouts: Sequence[Layout], view: ClusterView, placer: Placer
 ) -> BucketStatus:
     """The worst case over the bucket's layouts, with the nodes that are up. An empty bucket is judged by its plan."""
+    schemes = [bucket.scheme_for(layout.label) for layout in layouts] or [bucket.scheme] * len(bucket.groups)
     if layouts:
         placements = [view.shards_by_node(layout, "up") for layout in layouts]
     else:
@@ -58,11 +60,13 @@ def bucket_status(
         placements = [
             as_shards_by_node((index, name) for index, name in group if name in up) for group in bucket.groups
         ]
-    worst = Survival.worst_of([placer.survival(shards_by_node, bucket.code.k) for shards_by_node in placements])
+    with_schemes = list(zip(placements, schemes, strict=True))
+    worst = Survival.worst_of([placer.survival(held, scheme.code.k) for held, scheme in with_schemes])
     domains = placer.failures.domains
     unmet_needs: set[str] = set()
     if bucket.placement == "latency":
-        unmet_needs = {need for shards_by_node in placements for need in placer.unmet_needs(shards_by_node)}
+        converted = (held for held, scheme in with_schemes if scheme == bucket.scheme)
+        unmet_needs = {need for held in converted for need in placer.unmet_needs(held)}
     survives = BucketSurvival(
         nodes=worst.node_losses,
         domains=[domain for domain in domains if domain not in worst.fatal_domains],
@@ -70,7 +74,8 @@ def bucket_status(
         machines=worst.machine_losses,
         fatal_machines=sorted(worst.fatal_machines, key=natural_key),
     )
-    notes = bucket_notes(info, bucket, layouts, view, placer)
+    converted_layouts = [layout for layout in layouts if bucket.scheme_for(layout.label) == bucket.scheme]
+    notes = bucket_notes(info, bucket, converted_layouts, view, placer)
     return BucketStatus(info=info, survives=survives, unmet_needs=sorted(unmet_needs), notes=notes)
 
 

@@ -1,6 +1,6 @@
 """Forecasts how many shards and bytes a rebalance will move between each pair of nodes. No I/O."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 
 from ...codec.code import shard_data_bytes
@@ -9,19 +9,18 @@ from ...protocol.ids import NodeName
 from ...protocol.messages.operator_api import Move
 from ..catalog.segments import LayoutUsage
 from ..model.cluster_view import ClusterView
+from ..model.registry import Registry
 from ..planning.placer import Placer, as_group
 from ..planning.repair_queue import writable_nodes_for
 from ..planning.steps import after_rebalance, after_repair
 from .placement_errors import placement_errors
 
 
-def forecast_moves(
-    planned: Mapping[str, Bucket], layouts: Sequence[LayoutUsage], view: ClusterView, placer: Placer
-) -> list[Move]:
-    """One total for each bucket, source and target. `planned` has the buckets with their new groups, by id."""
+def forecast_moves(planned: Registry, layouts: Sequence[LayoutUsage], view: ClusterView, placer: Placer) -> list[Move]:
+    """One total for each bucket, source and target. `planned` has the buckets with their new groups."""
     totals: dict[tuple[str, NodeName | None, NodeName | None], Move] = {}
     for usage in layouts:
-        bucket = planned[usage.layout.bucket]
+        bucket = planned.bucket_of(usage.layout)
         for source, target in _sources_and_targets(usage, bucket, view, placer):
             move = totals.setdefault((bucket.name, source, target), Move(bucket.name, source, target))
             move.shards += usage.segments

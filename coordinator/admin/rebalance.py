@@ -21,10 +21,11 @@ from typing import Literal, NamedTuple
 import msgspec
 from msgspec import structs
 
+from ...placement.errors import PlacementError
 from ...placement.topology import Topology
 from ...protocol.errors import BadRequest, Conflict, Unavailable
 from ...protocol.formats.envelope import pack
-from ...protocol.formats.registry import Bucket, Entry, Group
+from ...protocol.formats.registry import Bucket, Entry, FormerPlan, Group, Scheme
 from ...protocol.ids import NodeName
 from ...protocol.messages.operator_api import Rebalance, RebalancePlan
 from ...runtime.text import join_names
@@ -67,7 +68,8 @@ async def rebalance(context: Context, request: Rebalance) -> RebalancePlan:
     # A new topology or a drain is refused if a bucket would not fit. Any other rebalance does what it can.
     all_must_fit = request.topology is not None or request.drain is not None
     planned, notes = await asyncio.to_thread(_replan, inputs, view, placer, all_must_fit=all_must_fit)
-    moves = await asyncio.to_thread(forecast_moves, planned, inputs.layouts, view, placer)
+    with_plans = proposed.after(Entry("bucket", each.id, proposed.stamp, pack(each)) for each in planned.values())
+    moves = await asyncio.to_thread(forecast_moves, with_plans, inputs.layouts, view, placer)
     if request.topology is not None:
         notes += _topology_notes(proposed, placer)
 
@@ -140,7 +142,7 @@ def _require_dispensable(name: NodeName, inputs: _Inputs, view: ClusterView) -> 
             continue
         if identity in view.up:
             raise Conflict(f"{name} is up and holds shards. Run `planaria node drain {name}` first, or add --force.")
-        if len(view.readable_indices(layout)) < inputs.registry.buckets[layout.bucket].code.k:
+        if len(view.readable_indices(layout)) < inputs.registry.bucket_of(layout).code.k:
             raise Conflict(
                 f"Some objects cannot be read now, and {name} holds shards that they may need. Bring nodes back "
                 "first, or add --force to give those shards up."
@@ -165,14 +167,32 @@ def _replan(
                 raise
             notes.append(f"{error} It keeps its old plan.")
         else:
-            planned[bucket.id] = structs.replace(bucket, groups=groups)
+            former = tuple(_replan_former(plan, bucket, inputs, view, placer) for plan in bucket.former)
+            planned[bucket.id] = structs.replace(bucket, groups=groups, former=former)
     return planned, notes
+
+
+def _replan_former(plan: FormerPlan, bucket: Bucket, inputs: _Inputs, view: ClusterView, placer: Placer) -> FormerPlan:
+    """Segments that are yet to be converted must be able to leave a node too. A plan that no longer fits is kept."""
+    if plan.scheme == bucket.scheme or not _usages_under(plan.scheme, bucket, inputs.layouts):
+        return plan
+    previous = _actual_groups(inputs.registry.bucket_under(bucket, plan.scheme), inputs.layouts, view)
+    try:
+        groups = placer.plan(plan.scheme.code, plan.scheme.placement, plannable_nodes(view, placer), previous)
+    except PlacementError:
+        return plan
+    return FormerPlan(plan.scheme, groups)
+
+
+def _usages_under(scheme: Scheme, bucket: Bucket, layouts: Sequence[LayoutUsage]) -> list[LayoutUsage]:
+    in_bucket = (usage for usage in layouts if usage.layout.bucket == bucket.id)
+    return [usage for usage in in_bucket if bucket.scheme_for(usage.layout.label) == scheme]
 
 
 def _actual_groups(bucket: Bucket, layouts: Sequence[LayoutUsage], view: ClusterView) -> list[Group]:
     """For each group, where most of its data really is. Repair may have moved that away from the plan."""
     groups = list(bucket.groups)
-    in_bucket = [usage for usage in layouts if usage.layout.bucket == bucket.id]
+    in_bucket = _usages_under(bucket.scheme, bucket, layouts)
     # The largest layout of a group comes last, and so overwrites the others.
     for usage in sorted(in_bucket, key=lambda usage: (usage.size, usage.segments)):
         groups[usage.layout.group % len(groups)] = as_group(view.shards_by_node(usage.layout, "up", "down"))

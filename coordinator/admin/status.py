@@ -21,6 +21,8 @@ from ...runtime.text import natural_key
 from ..catalog import buckets, counts, damage, inventories, segments, state_records, unmerged
 from ..catalog.transaction import Snapshot
 from ..context import Context
+from ..conversion import progress
+from ..conversion.worker import ConversionWorker
 from ..model.cluster_view import ClusterView
 from ..model.layout import Layout
 from ..nodes.monitor import NodeMonitor
@@ -40,7 +42,9 @@ from .upgrades import with_releases
 _UNREADABLE_LISTED = 20
 
 
-async def cluster_status(context: Context, monitor: NodeMonitor, repair_worker: RepairWorker) -> Status:
+async def cluster_status(
+    context: Context, monitor: NodeMonitor, repair_worker: RepairWorker, conversion_worker: ConversionWorker
+) -> Status:
     # The event loop changes these, so they are taken here and not in the thread that reads the catalog.
     view = context.cluster_view()
     placer = context.placer()
@@ -48,6 +52,7 @@ async def cluster_status(context: Context, monitor: NodeMonitor, repair_worker: 
     immediate = repair_worker.immediate
     running_jobs = repair_worker.running_jobs()
     blockers = repair_worker.blockers()
+    activities = conversion_worker.activities()
     lost_since = repair_worker.lost_since
     events = context.events.recent()
     stuck_errors = context.deliveries.stuck()
@@ -60,9 +65,10 @@ async def cluster_status(context: Context, monitor: NodeMonitor, repair_worker: 
     def read(snapshot: Snapshot) -> Status:
         registry = snapshot.registry
         halted = snapshot.cluster_row.halted
-        layouts = health.assess_layouts(segments.layouts_in_use(snapshot), registry.buckets, view, placer)
+        layouts = health.assess_layouts(segments.layouts_in_use(snapshot), registry, view, placer)
         unhealthy = [assessed for assessed in layouts if assessed.assessment.health != "healthy"]
         unreadable = [assessed for assessed in unhealthy if assessed.assessment.health == "unreadable"]
+        conversions = progress.statuses(snapshot, activities, [assessed.usage for assessed in layouts])
         bucket_statuses = _bucket_statuses(snapshot, layouts, view, placer)
         objects = _object_counts(snapshot, bucket_statuses, unhealthy, unreadable)
         nodes = _node_statuses(snapshot, view, placer)
@@ -92,7 +98,7 @@ async def cluster_status(context: Context, monitor: NodeMonitor, repair_worker: 
             immediate=immediate,
             nodes_lacking=health.most_nodes_lacking(unhealthy, view, placer),
             repair_delays_seconds=delays_seconds,
-            blockers=blockers,
+            blockers=[*blockers, *progress.notes(conversions)],
             placement_notes=cluster_notes(placer.failures, placer.storing, bucket_statuses),
         )
         return Status(
@@ -105,6 +111,7 @@ async def cluster_status(context: Context, monitor: NodeMonitor, repair_worker: 
             events=events,
             halted=halted,
             coordinator=context.url,
+            conversions=conversions,
         )
 
     return await context.catalog.read(lambda snapshot: with_releases(read(snapshot), snapshot, view))
@@ -119,13 +126,16 @@ async def bucket_detail(context: Context, name: str) -> BucketDetail:
         usages = [usage for usage in segments.layouts_in_use(snapshot) if usage.layout.bucket == bucket.id]
         stored_bytes = Counter[NodeName]()
         for usage in usages:
+            code = bucket.scheme_for(usage.layout.label).code
             for node_name, indices in view.shards_by_node(usage.layout, "up", "down", "lost").items():
-                stored_bytes[node_name] += shard_data_bytes(bucket.code, len(indices) * usage.size)
+                stored_bytes[node_name] += shard_data_bytes(code, len(indices) * usage.size)
         info = buckets.infos(snapshot, bucket)[0]
-        layouts = health.assess_layouts(usages, snapshot.registry.buckets, view, placer)
+        layouts = health.assess_layouts(usages, snapshot.registry, view, placer)
         status = health.bucket_status(info, bucket, _layouts_at_stake(snapshot, layouts, view), view, placer)
+        conversions = progress.statuses(snapshot, {}, usages)
+        notes = [*place_notes(placer.failures, placer.storing), *status.notes, *progress.notes(conversions)]
         return BucketDetail(
-            status=structs.replace(status, notes=[*place_notes(placer.failures, placer.storing), *status.notes]),
+            status=structs.replace(status, notes=notes),
             groups=bucket.groups,
             stored_bytes=dict(stored_bytes),
             demand=buckets.demand(snapshot, bucket.id),

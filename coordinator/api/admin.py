@@ -63,7 +63,7 @@ class AdminRoutes:
 
     async def _status(self, request: Empty) -> api.Status:
         if workers := self._election.workers:
-            return await cluster_status(self._context, self._monitor, workers.repair)
+            return await cluster_status(self._context, self._monitor, workers.repair, workers.conversion)
         status = await self._election.forward_to_leader(api.STATUS, request)
         if status.daemons:
             return status

@@ -95,7 +95,7 @@ class MetricsRoutes:
         return metrics
 
     async def _collect_as_leader(self, workers: LeaderWorkers) -> list[Metric]:
-        status = await cluster_status(self._context, self._node_monitor, workers.repair)
+        status = await cluster_status(self._context, self._node_monitor, workers.repair, workers.conversion)
         metrics = [
             *_node_metrics(status.nodes),
             *_problem_metrics(self._context.cluster_view(), self._context.deliveries.stuck()),

@@ -74,6 +74,7 @@ class ReadRoutes:
         found = await self._catalog.read_batched(
             lambda snapshot: _find_retained(snapshot, request, caller) or _find_object(snapshot, request, view)
         )
+        found = _in_one_code(found)
         places = context.places()
         place = places.of_client(request.at, request.near, peer_address.get())
         with placement_errors():
@@ -91,7 +92,7 @@ class ReadRoutes:
         ]
         return api.Located(
             info=objects.info_of(found.bucket, found.version),
-            code=found.bucket.code,
+            code=found.segments[0][1].segment.code if found.segments else found.bucket.code,
             segments=located_segments,
             grant=context.node_client.grant("read", found.version.id),
             renew_seconds=context.settings.lease_seconds / _RENEWALS_PER_LEASE,
@@ -191,6 +192,13 @@ def _find_object(snapshot: Snapshot, request: api.Locate, view: ClusterView) -> 
         segments=[(offset, records[extent.segment]) for offset, extent in extents],
         unreferenced_shards=unreferenced.of_segments(snapshot, with_unreferenced) if with_unreferenced else [],
     )
+
+
+def _in_one_code(found: _FoundObject) -> _FoundObject:
+    """A response has one code, so in a version that is partly converted it ends where the code changes."""
+    codes = [record.segment.code for _, record in found.segments]
+    count = next((position for position, code in enumerate(codes) if code != codes[0]), None)
+    return found if count is None else found._replace(segments=found.segments[:count])
 
 
 def _extents_from(version: Version, offset: int) -> list[tuple[int, Extent]]:

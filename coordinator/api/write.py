@@ -132,7 +132,8 @@ class WriteRoutes:
         )
         held_seconds = min(hold_seconds(request.retry_seconds, settings.lease_seconds), settings.upload_seconds)
         locations = _locations(bucket, group, view, placer)
-        intent = leases.Intent(segment, group_number, locations, min(held_seconds, GRANT_SECONDS))
+        label = bucket.label_for(bucket.scheme)
+        intent = leases.Intent(segment, group_number, locations, min(held_seconds, GRANT_SECONDS), label)
         self._forecast.begin(segment, group, size_hint, time.monotonic(), view)
 
         def record_lease(txn: Transaction) -> int | None:

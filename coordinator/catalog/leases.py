@@ -7,6 +7,7 @@
 
 A lease is abandoned by its writer, by garbage collection once it goes unrenewed, or by the removal of its bucket.
 A put that is cut into segments may also have a lease as a whole; see segmented_puts.py.
+A conversion has one for each segment that it writes; see conversions.py.
 
 Invariants:
 - The lease is durable before any node accepts a shard, since the grant to write carries the stamp that `begin` returns.
@@ -29,7 +30,7 @@ from ...codec.coding import start_coefficients
 from ...protocol.errors import BadRequest, Unavailable
 from ...protocol.formats.envelope import pack, unpack
 from ...protocol.formats.records import Extent, Segment, SegmentsAbandoned, Version
-from ...protocol.formats.registry import Bucket
+from ...protocol.formats.registry import Bucket, Scheme
 from ...protocol.ids import NodeId
 from ...protocol.messages.client_api import Commit, ObjectInfo
 from ...protocol.security import tokens
@@ -56,6 +57,7 @@ class Intent(Struct, frozen=True, array_like=True):
     group: int  # the number of the bucket's placement group
     locations: tuple[ShardLocation, ...]  # vacant where no node could be found
     hold_seconds: float = 0  # how much longer than usual it may go unrenewed, since its writer waits out outages
+    label: Scheme | None = None  # as in a layout
 
 
 def _expired() -> Unavailable:
@@ -67,10 +69,23 @@ def begin(txn: Transaction, bucket: Bucket, intent: Intent) -> int:
     segment = intent.segment
     if segment.part:
         uploads.touch(txn, bucket, segment.key, segment.version)
+    return insert_all(txn, [intent])
+
+
+def insert_all(txn: Transaction, intents: Iterable[Intent]) -> int:
+    """Open these leases, with no regard to any upload. Returns their stamp."""
     stamp = txn.next_stamp()
-    row = {"segment": segment.id, "bucket": bucket.id, "stamp": stamp, "renewals": 0, "record": pack(intent)}
-    txn.write(_INSERT, row)
+    rows = (
+        {"segment": each.segment.id, "bucket": each.segment.bucket, "stamp": stamp, "renewals": 0, "record": pack(each)}
+        for each in intents
+    )
+    txn.write_each(_INSERT, rows)
     return stamp
+
+
+def delete_all(txn: Transaction, segment_ids: Iterable[str]) -> None:
+    """For a caller that commits the segments in this transaction."""
+    txn.write_each(_DELETE, ({"of": segment_id} for segment_id in segment_ids))
 
 
 def find(snapshot: Snapshot, segment_id: str) -> Intent | None:
@@ -153,11 +168,11 @@ def commit(txn: Transaction, request: Commit, signer: tokens.Signer) -> ObjectIn
     if structs.replace(intent.segment, size=segment.size) != segment:
         raise BadRequest("The commit describes another segment than its lease does. Commit the lease's segment.")
     stored = _receipted_locations(txn, request, signer).intersection(intent.locations)
-    if not durable_enough(stored, bucket.code.k, bucket.margin):
+    if not durable_enough(stored, segment.code.k, bucket.margin):
         raise Unavailable(
             f"{address(bucket.name, segment.key)} was not stored: too few nodes hold it safely. Write it again."
         )
-    record = SegmentRecord(segment, _layout(intent, stored), origins={}, live=not segment.part)
+    record = SegmentRecord(segment, layout_of(intent, stored), origins={}, live=not segment.part)
     if segment.part:
         uploads.add_part(txn, bucket, segment, objects.etag_of(version))
     else:
@@ -180,7 +195,7 @@ def _receipted_locations(snapshot: Snapshot, request: Commit, signer: tokens.Sig
     }
 
 
-def _layout(intent: Intent, stored: set[ShardLocation]) -> Layout:
+def layout_of(intent: Intent, stored: set[ShardLocation]) -> Layout:
     """What was intended, with a vacancy wherever a shard was not stored."""
     matrices = start_coefficients(intent.segment.code)
     holders_by_index: list[set[NodeId]] = [set() for _ in matrices]
@@ -190,4 +205,4 @@ def _layout(intent: Intent, stored: set[ShardLocation]) -> Layout:
         Slot(matrix, tuple(sorted(holders)) or (VACANT,))
         for matrix, holders in zip(matrices, holders_by_index, strict=True)
     )
-    return Layout(intent.segment.bucket, intent.group, slots)
+    return Layout(intent.segment.bucket, intent.group, slots, intent.label)

@@ -55,6 +55,7 @@ def puts_on_old_plan(snapshot: Snapshot) -> int:
 
 def _follows_plan(intent: Intent, registry: Registry) -> bool:
     bucket = registry.buckets[intent.segment.bucket]
+    bucket = registry.bucket_under(bucket, bucket.scheme_for(intent.label))
     intended = {(index, registry.nodes[identity].name if identity else None) for index, identity in intent.locations}
     planned = set(bucket.groups[intent.group % len(bucket.groups)])
     if bucket.placement == "spread":  # any node of the group may hold any of the shards

@@ -53,6 +53,7 @@ class RetainedVersion(Struct, frozen=True):
 
     def segment_record(self, cluster: str, segment_id: str, size: int) -> SegmentRecord:
         retained = self.segments[segment_id]
+        layout = self.layouts[retained.layout]
         segment = Segment(
             cluster=cluster,
             bucket=self.bucket.id,
@@ -60,10 +61,10 @@ class RetainedVersion(Struct, frozen=True):
             version=self.version.id,
             id=segment_id,
             part=retained.part,
-            code=self.bucket.code,
+            code=self.bucket.scheme_for(layout.label).code,
             size=size,
         )
-        return SegmentRecord(segment, self.layouts[retained.layout], retained.origins, live=False)
+        return SegmentRecord(segment, layout, retained.origins, live=False)
 
 
 def retain(
@@ -78,7 +79,9 @@ def retain(
     for segment_id, record in records.items():
         position = positions.setdefault(record.layout, len(positions))
         segments[segment_id] = RetainedSegment(record.segment.part, position, record.origins)
-    bucket = structs.replace(txn.registry.buckets[version.bucket], groups=())
+    bucket = txn.registry.buckets[version.bucket]
+    first_plan = tuple(structs.replace(plan, groups=()) for plan in bucket.former[:1])
+    bucket = structs.replace(bucket, groups=(), former=first_plan)
     state_records.save(txn, _CONTENT + version.id, RetainedVersion(bucket, version, list(positions), segments))
     state_records.save(txn, _RETIREMENT + version.id, Retirement(tombstone, tuple(nodes), time.time_ns()))
 

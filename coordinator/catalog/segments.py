@@ -62,7 +62,7 @@ def _from_row(snapshot: Snapshot, row: Any) -> SegmentRecord:
         version=row.version,
         id=row.id,
         part=row.part,
-        code=snapshot.registry.buckets[layout.bucket].code,
+        code=snapshot.registry.bucket_of(layout).code,
         size=row.size,
     )
     origins = unpack(row.origins, dict[int, Origin]) if row.origins else {}
@@ -76,13 +76,27 @@ def find(snapshot: Snapshot, ids: Collection[str]) -> dict[str, SegmentRecord]:
     return {row.id: _from_row(snapshot, row) for row in rows}
 
 
+def with_extent_key(snapshot: Snapshot, key: str) -> list[SegmentRecord]:
+    """Those whose ids begin so."""
+    statement = select(segments).where(key < _ORDERED_ID, key + "g" > _ORDERED_ID)  # no id has a higher digit than f
+    return [_from_row(snapshot, row) for row in snapshot.rows(statement)]
+
+
 def page(
-    snapshot: Snapshot, after: str, count: int, max_bytes: int | None = None, layout: Layout | None = None
+    snapshot: Snapshot,
+    after: str,
+    count: int,
+    max_bytes: int | None = None,
+    layout: Layout | None = None,
+    *,
+    only_live: bool = False,
 ) -> list[SegmentRecord]:
     """The next segments by id: at most `count`, and no more after they have reached `max_bytes`."""
     statement = select(segments).where(after < _ORDERED_ID).order_by(_ORDERED_ID).limit(count)
     if layout:
         statement = statement.where(segments.c.layout == layouts.id_of(layout))
+    if only_live:
+        statement = statement.where(segments.c.live)
     records = []
     total_bytes = 0
     for row in snapshot.rows(statement):

@@ -160,7 +160,7 @@ def complete(
     extents = _listed_extents(request, stored_parts)
     records = segments.find(txn, [extent.segment for extent in extents])
     for record in records.values():
-        _require_readable(txn, bucket, record)
+        _require_readable(txn, record)
     if upload.put:
         _require_safe(txn, bucket, records.values(), state_of)
 
@@ -199,10 +199,10 @@ def _listed_extents(request: Complete, stored_parts: Mapping[int, Any]) -> tuple
     return tuple(extents)
 
 
-def _require_readable(snapshot: Snapshot, bucket: Bucket, record: SegmentRecord) -> None:
+def _require_readable(snapshot: Snapshot, record: SegmentRecord) -> None:
     """Otherwise the object under the key would be replaced by one that nobody can read."""
     remaining = [(index, node) for index, node in record.layout.locations() if snapshot.registry.belongs(node)]
-    if not durable_enough(remaining, bucket.code.k, margin=0):
+    if not durable_enough(remaining, record.segment.code.k, margin=0):
         raise Damaged(f"Part {record.segment.part} has lost too many shards since it was stored. Upload it again.")
 
 
@@ -215,7 +215,7 @@ def _require_safe(
         for record in records:
             locations = [(index, node) for index, node in record.layout.locations() if snapshot.registry.belongs(node)]
             remaining = [(index, node) for index, node in locations if state_of(node) in states]
-            if not durable_enough(remaining, bucket.code.k, bucket.margin):
+            if not durable_enough(remaining, record.segment.code.k, bucket.margin):
                 return record
         return None
 
@@ -228,11 +228,12 @@ def _require_safe(
         )
 
 
-def close_as_completed(txn: Transaction, version: Version) -> set[str]:
+def close_as_completed(txn: Transaction, version: Version) -> tuple[Version, set[str]]:
     """Close an upload that became this version in a history that the catalog lost. No notice is queued.
 
-    Returns the ids of the version's segments that the catalog has.
+    Returns the version with the catalog's encodings of its parts, and the ids of those.
     """
+    version = version.with_encodings(_segment_ids(txn, version.id))
     listed_ids = {extent.segment for extent in version.extents}
     records = segments.find(txn, listed_ids)
     _make_live(txn, records.values())
@@ -240,7 +241,7 @@ def close_as_completed(txn: Transaction, version: Version) -> set[str]:
     if left_out:
         segments.remove(txn, left_out)
     _delete_rows(txn, version.id)
-    return set(records)
+    return version, set(records)
 
 
 def forget_parts(txn: Transaction, segment_ids: Sequence[str]) -> None:

@@ -7,6 +7,7 @@ from msgspec import structs
 from ...protocol.messages.operator_api import PollRepair, RepairProgress
 from ...runtime.daemon import run_all, run_periodically
 from ..context import Context
+from ..conversion.worker import ConversionWorker
 from ..maintenance.gc import GarbageCollector
 from ..maintenance.reconcile import ReconcileWorker
 from ..maintenance.restore_watch import RestoreWatch
@@ -28,6 +29,7 @@ class LeaderWorkers:
         self._tombstones = TombstoneWorker(context)
         self._restore_watch = RestoreWatch(context)
         self.repair = RepairWorker(context, monitor)
+        self.conversion = ConversionWorker(context, self.repair)
         self.rebuild = RebuildWorker(context, self._rebuild_requested)
         self.reconcile = ReconcileWorker(context)
         self.scrub = ScrubWorker(context, self._rescue, self.reconcile)
@@ -36,6 +38,7 @@ class LeaderWorkers:
         await run_all(
             self.repair.run(),
             self._rescue.run(),
+            self.conversion.run(),
             self.scrub.run(),
             self._gc.run(),
             self._tombstones.run(),

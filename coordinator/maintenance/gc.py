@@ -54,7 +54,8 @@ class GarbageCollector:
     async def _abandon_expired_leases(self) -> None:
         renewals = await self._catalog.read(leases.renewals)
         now = time.monotonic()
-        overdue = self._lease_expiry.observe(renewals, now)
+        is_locked = self._context.segment_locks.is_locked  # as the segments are that a conversion is writing
+        overdue = [lease_id for lease_id in self._lease_expiry.observe(renewals, now) if not is_locked(lease_id)]
         if not overdue:
             return
         intents = await self._catalog.read(lambda snapshot: [leases.find(snapshot, lease_id) for lease_id in overdue])

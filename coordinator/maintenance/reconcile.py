@@ -9,6 +9,7 @@ A shard in the inventory is one of these:
     committed, but its metadata differs    the segment is audited
     of a known segment, but not committed  recorded as stale, for garbage collection
     of a version retained for its readers  nothing to do
+    of a spare encoding of a live extent   the node is told to delete it, once the catalog's encoding is whole
     of a segment that is known to be over  the node is told to delete it
     of a put that is still under way       nothing to do
     anything else                          kept, and reported as unknown
@@ -16,7 +17,8 @@ A shard in the inventory is one of these:
 A committed shard that the inventory lacks is recorded as damage, and repair replaces it.
 
 Invariants:
-- A shard is given up only on positive evidence: its segment ended, or its segment's layout does not include it.
+- A shard is given up only on positive evidence: its segment ended, its segment's layout does not include it, or another
+  encoding of its extent is whole.
 - An unmerged node is not reconciled, since it may know more than the catalog.
 - A node is recorded as reconciled only once it has confirmed every notice that resulted. Tombstones expire only
   while every node has that record. A restore that is noted meanwhile makes the reconciliation start again.
@@ -47,6 +49,7 @@ from ...protocol.ids import NodeId
 from ...protocol.messages.node_api import INVENTORY, LACKS, Heartbeat, InventoryCursor, InventoryEntry
 from ...runtime.backoff import Backoff
 from ..catalog import (
+    conversions,
     damage,
     endings,
     in_doubt_segments,
@@ -90,6 +93,7 @@ class ReconcileWorker:
         # By node, the heartbeat's boot and `file_losses` when its last reconciliation under this leader began.
         self._file_losses: dict[NodeId, tuple[str, int]] = {}
         self._retries: dict[NodeId, _Retry] = {}  # of the nodes whose last reconciliation failed
+        self._spares_wait_for: dict[NodeId, str] = {}  # by node, a segment that was not whole, so that a spare stayed
 
     def request_all(self) -> None:
         self._requested = set(self._context.cluster_view().by_identity)
@@ -101,6 +105,7 @@ class ReconcileWorker:
         if self._catalog.cluster_row.halted:
             return
         reconciled_boots, unmerged_nodes, restored_at = await self._catalog.read_batched(_read_state)
+        await self._request_for_spares()
         last_error = None
         nodes = self._context.cluster_view().by_identity
         # The latest restore comes first, since until then the shards that it has lost count as healthy.
@@ -133,6 +138,24 @@ class ReconcileWorker:
         if last_error:
             raise last_error
 
+    async def _request_for_spares(self) -> None:
+        awaited = dict(self._spares_wait_for)
+        if not awaited:
+            return
+        records = await self._catalog.read(lambda snapshot: segments.find(snapshot, set(awaited.values())))
+        view = self._context.cluster_view()
+        for node, segment_id in awaited.items():
+            if segment_id not in records or view.whole(records[segment_id].layout):
+                del self._spares_wait_for[node]
+                self._requested.add(node)
+
+    def _is_whole(self, node: NodeId, record: SegmentRecord) -> bool:
+        """If not, the node is reconciled again once it is."""
+        is_whole = self._context.cluster_view().whole(record.layout)
+        if not is_whole:
+            self._spares_wait_for[node] = record.segment.id
+        return is_whole
+
     def _note_file_losses(self, heartbeat: Heartbeat) -> None:
         boot, handled = self._file_losses.get(heartbeat.identity, (None, 0))
         if heartbeat.file_losses > (handled if boot == heartbeat.boot else 0):
@@ -159,7 +182,10 @@ class ReconcileWorker:
             if mismatches:
                 found_mismatch = True
                 locks = self._context.segment_locks
-                resolve = partial(resolve_mismatches, node=node.identity, entries=mismatches, locks=locks)
+                is_whole = partial(self._is_whole, node.identity)
+                resolve = partial(
+                    resolve_mismatches, node=node.identity, entries=mismatches, locks=locks, is_whole=is_whole
+                )
                 unknown_shards += await self._catalog.write_as_leader(resolve)
             cursor = InventoryCursor(page[-1].name)
         if found_mismatch:
@@ -219,20 +245,33 @@ def _matches(node: NodeId, entry: InventoryEntry, record: SegmentRecord | None) 
     return entry.metadata == record.shard_metadata(entry.name.index)
 
 
-def resolve_mismatches(txn: Transaction, node: NodeId, entries: Sequence[InventoryEntry], locks: SegmentLocks) -> int:
+def resolve_mismatches(
+    txn: Transaction,
+    node: NodeId,
+    entries: Sequence[InventoryEntry],
+    locks: SegmentLocks,
+    is_whole: Callable[[SegmentRecord], bool] = lambda _: False,
+) -> int:
     """Act on the shards that the catalog has evidence about. Returns how many are unknown; those are kept."""
     records = segments.find(txn, {entry.name.segment for entry in entries})
     retained = {version for version, each in retained_versions.retirements(txn).items() if node in each.nodes}
     unknown_shards = 0
     lacking_notices: dict[tuple[str, str], list[ShardName]] = defaultdict(list)  # by bucket and key
+    spares: dict[tuple[str, str], set[str]] = defaultdict(set)  # likewise, the encodings to delete
     for entry in entries:
         name = entry.name
         shard = entry.metadata
         record = records.get(name.segment)
         if not record:
             is_retained = shard and shard.segment.version in retained
-            explained = is_retained or leases.find(txn, name.segment) or _delete_orphan(txn, node, entry)
-            if not explained:
+            if is_retained or leases.find(txn, name.segment):
+                continue
+            if kept := shard and conversions.kept_encoding(txn, shard.segment):
+                if endings.find(txn, name.segment) is None and not is_whole(kept):
+                    unknown_shards += 1
+                else:
+                    spares[kept.segment.bucket, kept.segment.key].add(name.segment)
+            elif not _delete_orphan(txn, node, entry):
                 unknown_shards += 1
         elif record.is_committed(node, name):
             if shard != record.shard_metadata(name.index):
@@ -252,6 +291,9 @@ def resolve_mismatches(txn: Transaction, node: NodeId, entries: Sequence[Invento
         if version := objects.find(txn, bucket_id, key):
             outbox.enqueue(txn, [node], ShardsCommitted(tuple(names)))
             outbox.enqueue(txn, [node], VersionCommitted(version))
+    for (bucket_id, key), segment_ids in spares.items():
+        if version := objects.find(txn, bucket_id, key):
+            conversions.delete_spares(txn, version, segment_ids, [node])
     return unknown_shards
 
 

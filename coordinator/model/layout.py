@@ -11,6 +11,7 @@ from msgspec import Struct
 
 from ...protocol.formats.frames import Geometry
 from ...protocol.formats.records import Segment, ShardMetadata, ShardName
+from ...protocol.formats.registry import Scheme
 from ...protocol.ids import FIRST_ROUND, NodeId
 
 VACANT = NodeId("")  # stands for a holder that never got its copy, or whose copy went bad
@@ -29,6 +30,7 @@ class Layout(Struct, frozen=True, array_like=True, cache_hash=True):
     bucket: str  # its id
     group: int  # the number of the bucket's placement group that these segments belong to
     slots: tuple[Slot, ...]  # by index
+    label: Scheme | None = None  # `Bucket.scheme_for` gives the segments' scheme from it
 
     def locations(self) -> Iterator[ShardLocation]:
         """Every copy's location, vacant ones too."""
@@ -52,7 +54,7 @@ class Layout(Struct, frozen=True, array_like=True, cache_hash=True):
             holders |= {holder for added_index, holder in added if added_index == index}
             coefficients = regenerated.get(index, slot.coefficients)
             slots.append(Slot(coefficients, tuple(sorted(holders)) or (VACANT,)))
-        return Layout(self.bucket, self.group, tuple(slots))
+        return Layout(self.bucket, self.group, tuple(slots), self.label)
 
     def vacated(self, locations: Collection[ShardLocation]) -> "Layout":
         return self.changed([(index, VACANT) for index, _ in locations], locations)

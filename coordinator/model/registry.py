@@ -3,12 +3,15 @@
 from collections.abc import Iterable
 from typing import Any
 
+from msgspec import structs
+
 from ...placement.topology import Topology
 from ...protocol.errors import NoSuchBucket, NotFound, Unavailable
 from ...protocol.formats.envelope import unpack
-from ...protocol.formats.registry import Bucket, Controls, Credential, Entry, Kind, NodeRecord
+from ...protocol.formats.registry import Bucket, Controls, Credential, Entry, FormerPlan, Kind, NodeRecord, Scheme
 from ...protocol.formats.retention import RETENTION_KEY, Retention
 from ...protocol.ids import NodeId, NodeName
+from .layout import Layout
 
 _TYPES: dict[Kind, type] = {
     "bucket": Bucket,
@@ -54,6 +57,25 @@ class Registry:
                 raise Unavailable("No node has registered with this catalog yet. Start the nodes, and try again.")
             raise NoSuchBucket(f"There is no bucket {name[:80]}. `planaria bucket ls` lists those that exist.")
         return self.buckets_by_name[name]
+
+    def bucket_of(self, layout: Layout) -> Bucket:
+        """The layout's bucket, with the code, the placement and the groups that hold for the layout's segments."""
+        bucket = self.buckets[layout.bucket]
+        return self.bucket_under(bucket, bucket.scheme_for(layout.label)) if bucket.former or layout.label else bucket
+
+    def bucket_under(self, bucket: Bucket, scheme: Scheme) -> Bucket:
+        """The bucket as it was while it had this scheme.
+
+        A rebuild may find shards of a scheme whose registry entry was lost. Any nodes then stand in for its plan.
+        """
+        if scheme == bucket.scheme:
+            return bucket
+        groups = next((plan.groups for plan in bucket.former if plan.scheme == scheme), None)
+        if groups is None:
+            indices = (0, 0) if scheme.placement == "cost" else range(scheme.code.n)
+            groups = (tuple(zip(indices, sorted(self.nodes_by_name), strict=False)),)
+        first = bucket.former or (FormerPlan(bucket.scheme, bucket.groups),)
+        return structs.replace(bucket, code=scheme.code, placement=scheme.placement, groups=groups, former=first)
 
     def node(self, name: NodeName) -> NodeRecord:
         if name not in self.nodes_by_name:

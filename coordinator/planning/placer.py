@@ -90,12 +90,12 @@ class Placer:
             most = max(usable.values(), default=0)
             return [number for number, count in usable.items() if count == most]
 
-        usable_groups = self._cached(("usable groups", bucket.id, writable, roomiest), find_usable_groups)
+        usable_groups = self._cached(("usable groups", _plan_id(bucket), writable, roomiest), find_usable_groups)
         if usable_groups:
             number = usable_groups[turn % len(usable_groups)]
             return number, bucket.groups[number]
         number = turn % len(bucket.groups)
-        key = ("substitutes", bucket.id, number, writable)
+        key = ("substitutes", _plan_id(bucket), number, writable)
         return number, self._cached(key, lambda: self._with_substitutes(bucket, number, writable))
 
     def repair_targets(self, bucket: Bucket, number: int, kept: ShardsByNode, writable: frozenset[NodeName]) -> Group:
@@ -111,7 +111,7 @@ class Placer:
             newcomers = spread.newcomers(self.failures, bucket.code, kept, candidates, len(missing))
             return tuple(sorted((*as_group(kept), *zip(missing, newcomers, strict=False))))
 
-        key = ("repair targets", bucket.id, number, as_group(kept), writable)
+        key = ("repair targets", _plan_id(bucket), number, as_group(kept), writable)
         if bucket.placement != "latency" or key in self._cache:
             return self._cached(key, compute)
         with self._solver_lock:  # so that a burst of puts runs the solver once, and they all get one layout
@@ -130,7 +130,7 @@ class Placer:
             held = latency.with_copies_apart(self.failures, bucket.code, held, missing, nodes)
             return as_group(latency.surviving_a_machine(self.failures, bucket.code, held, nodes))
 
-        depends_on = bucket.code if bucket.placement == "spread" else bucket.id
+        depends_on = bucket.code if bucket.placement == "spread" else _plan_id(bucket)
         return self.survival_of(bucket, self._cached(("safest", depends_on, nodes), compute))
 
     def with_quick_substitutes(self, bucket: Bucket, nodes: frozenset[NodeName]) -> Group:
@@ -146,7 +146,7 @@ class Placer:
             held = latency.with_copies_apart(self.failures, bucket.code, kept, displaced, nodes)
             return as_group(latency.surviving_a_machine(self.failures, bucket.code, held, nodes))
 
-        return self._cached(("quick substitutes", bucket.id, nodes), compute)
+        return self._cached(("quick substitutes", _plan_id(bucket), nodes), compute)
 
     def margin_machines(self, bucket: Bucket) -> Mapping[NodeName, NodeName]:
         """The machine, by its first node, of each node that `has_machine_margin` counts together with others.
@@ -161,7 +161,7 @@ class Placer:
                 return {}
             return {name: machine[0] for machine in shared for name in machine}
 
-        return self._cached(("margin machines", bucket.id), compute)
+        return self._cached(("margin machines", _plan_id(bucket)), compute)
 
     def has_too_few_machines(self, bucket: Bucket) -> bool:
         """Whether the bucket's objects could not survive the loss of a machine even with every node up."""
@@ -275,6 +275,11 @@ class Placer:
             return -math.log(uniform) / weight
 
         return sorted(names, key=lambda name: (name not in in_group, rank(name)))
+
+
+def _plan_id(bucket: Bucket) -> Hashable:
+    """A bucket that was converted has a plan for each of its schemes."""
+    return bucket.id, bucket.code, bucket.placement
 
 
 def _names_in(group: Iterable[tuple[int, NodeName]]) -> list[NodeName]:

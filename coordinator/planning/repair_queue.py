@@ -112,7 +112,7 @@ def plan_repairs(
     flapping = frozenset(name for name, node in view.by_name.items() if node.flapping)
     for usage in layouts:
         layout = usage.layout
-        bucket = registry.buckets[layout.bucket]
+        bucket = registry.bucket_of(layout)
         whole = view.whole(layout)
         if whole and not rebalancing and bucket.placement != "latency":  # under `latency`, it may still miss a need
             continue

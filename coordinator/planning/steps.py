@@ -109,6 +109,8 @@ def after_rebalance(
     """Where a whole layout's copies belong under the bucket's plan, or None while a node of that plan is down."""
     held = view.shards_by_node(layout, "up")
     planned = bucket.groups[layout.group % len(bucket.groups)]
+    if len(planned) < bucket.code.n:  # see `Registry.bucket_under`
+        return as_group(held)
     if bucket.placement == "spread":
         planned = _with_fewest_moves(planned, held)
     arriving_at = {name for index, name in planned if index not in held.get(name, ())}

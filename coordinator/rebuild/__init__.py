@@ -26,6 +26,7 @@ Invariants:
   missing only once its node has been asked for it by name.
 - Only commit records from before `lost_before` are adopted. The catalog itself knows what has happened since.
 - A shard joins a layout only if every k of the layout's shards keep full rank, and only after an audit.
+- Of several encodings of an extent, the catalog takes the most complete. A pass has none of the others deleted.
 - A node stays unmerged until it has been a source for the whole of a pass, or is forgotten.
 - Every transaction of a pass is fenced by the term in which its leader began or resumed it.
 

@@ -34,7 +34,7 @@ from ...protocol import limits
 from ...protocol.errors import Conflict, NotFound, Unavailable
 from ...protocol.formats.records import Extent, Segment, SegmentsAbandoned, Version
 from ...protocol.formats.registry import Bucket
-from ...protocol.ids import NodeId
+from ...protocol.ids import NodeId, extent_key
 from ...protocol.messages.operator_api import InDoubtVersion, ResolveInDoubt
 from ...runtime.text import join_names
 from ..catalog import (
@@ -53,7 +53,7 @@ from ..catalog import (
 from ..catalog.in_doubt_segments import InDoubtSegment
 from ..catalog.transaction import Snapshot, Transaction
 from ..context import Context
-from .merge_shards import FoundShards, candidates_among, majority_segment
+from .merge_shards import FoundShards, bucket_for, candidates_among, majority_segment
 from .progress import RebuildProgress, load_progress
 from .select_shards import LayoutBuilder, count_indices
 from .verify import ShardVerification, verify
@@ -114,11 +114,14 @@ def _classify(txn: Transaction, found: Mapping[str, FoundShards], progress: Rebu
     deleted_at = tombstones.find(txn, keys)
     removed_buckets = tombstones.removed_buckets(txn)
     ended_uploads = tombstones.ended_uploads(txn, {segment.version for segment, _ in unknown if segment.part})
+    live_extents = {extent_key(each.segment) for live in live_versions.values() for each in live.extents}
     ended_ids = []
     records = []
     for segment, shards in unknown:
         key = (segment.bucket, segment.key)
         live = live_versions.get(key)
+        if live and live.id == segment.version and extent_key(segment.id) in live_extents:
+            continue  # a spare encoding, which reconciliation has deleted once the catalog's own is whole
         committed_at = max(entry.version_stamp for _, entry in shards)  # 0 if no node has a commit record
         superseded = 0 < committed_at < _last_changed_at(live, deleted_at.get(key, 0))
         left_out = live and live.id == segment.version  # a part that its upload was completed without
@@ -246,14 +249,15 @@ async def adopt(context: Context, request: ResolveInDoubt) -> InDoubtVersion:
     bucket, records, summary = await context.catalog.read(lambda snapshot: _require_adoptable(snapshot, request))
     parts = _best_parts(records)
     up = context.cluster_view().up
+    registry = context.catalog.registry
     verifications = []
     for part in parts:
         candidates = [candidate for candidate in candidates_among(part.entries, part.segment) if candidate.node in up]
-        verifications.append(ShardVerification(bucket, candidates))
+        verifications.append(ShardVerification(bucket_for(registry, part.segment, candidates), candidates))
     for start in range(0, len(verifications), _VERIFIED_AT_ONCE):
         await verify(context, verifications[start : start + _VERIFIED_AT_ONCE])
     for verification in verifications:
-        if verification.undecodable or count_indices(verification.chosen) < bucket.code.k:
+        if verification.undecodable or count_indices(verification.chosen) < verification.bucket.code.k:
             raise Unavailable(
                 f"{summary.bucket}/{summary.key} cannot be adopted: too few intact shards of it are reachable. "
                 "Start the nodes that are away, or discard it."
@@ -266,7 +270,7 @@ async def adopt(context: Context, request: ResolveInDoubt) -> InDoubtVersion:
             )
         builder = LayoutBuilder(txn.registry.nodes)
         for part, verification in zip(parts, verifications, strict=True):
-            segments.add(txn, builder.segment_record(bucket, part.segment, verification.chosen, old=None))
+            segments.add(txn, builder.segment_record(verification.bucket, part.segment, verification.chosen, old=None))
         version = Version(
             id=summary.version,
             bucket=bucket.id,

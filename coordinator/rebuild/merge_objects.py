@@ -59,10 +59,10 @@ def adopt(txn: Transaction, versions: Sequence[Version]) -> int:
         if live and (live.stamp >= version.stamp or live.id == version.id):
             continue
         # An old copy of the catalog may still have this version as an open upload.
-        known_segments = uploads.close_as_completed(txn, version) if version.id in open_uploads else set()
-        _add_vacant_segments(txn, bucket, version, known_segments)
-        objects.publish(txn, version, replaced=live, holders=())
-        live_versions[key] = version
+        adopted, known = uploads.close_as_completed(txn, version) if version.id in open_uploads else (version, set())
+        _add_vacant_segments(txn, bucket, adopted, known)
+        objects.publish(txn, adopted, replaced=live, holders=())
+        live_versions[key] = adopted
         if not live:
             new_objects += 1
     return new_objects
@@ -77,7 +77,7 @@ def withdraw(txn: Transaction, versions: Sequence[Version]) -> None:
 
 
 def _add_vacant_segments(txn: Transaction, bucket: Bucket, version: Version, known_segments: set[str]) -> None:
-    """A commit record has no part numbers, so these are guesses. The true ones come with the shards."""
+    """A commit record has no part numbers and no codes, so these are guesses. The true ones come with the shards."""
     first_part = 1 if len(version.extents) > 1 else 0
     for part, extent in enumerate(version.extents, first_part):
         if extent.segment in known_segments:
@@ -92,7 +92,7 @@ def _add_vacant_segments(txn: Transaction, bucket: Bucket, version: Version, kno
             code=bucket.code,
             size=extent.size,
         )
-        segments.add(txn, vacant_record(segment))
+        segments.add(txn, vacant_record(segment, bucket.label_for(bucket.scheme)))
 
 
 def forget_vanished(txn: Transaction, vanished: Sequence[SegmentRecord], lost_before: int) -> int:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from msgspec import structs
 
 from ...protocol.formats.records import Segment, ShardName
+from ...protocol.formats.registry import Bucket
 from ...protocol.ids import NodeId
 from ...protocol.messages.node_api import InventoryEntry
 from ..catalog import damage, segments, unreferenced
@@ -19,8 +20,7 @@ from ..catalog.segments import ShardOnNode
 from ..catalog.transaction import Transaction
 from ..model.layout import SegmentRecord, ShardLocation
 from ..model.registry import Registry
-from . import merge_objects
-from .select_shards import Candidate, LayoutBuilder, choose, fits
+from .select_shards import Candidate, LayoutBuilder, choose, fits, scheme_of
 from .verify import ShardVerification
 
 FoundShards = Sequence[tuple[NodeId, InventoryEntry]]  # the inventory entries of one segment, each with its node
@@ -40,16 +40,16 @@ class SegmentChange:
     """A segment of the catalog whose record may have to change."""
 
     old: SegmentRecord
-    segment: Segment  # the old one, or that with the part number that its shards give
+    segment: Segment  # the old one, or that with the part number and the code that its shards give
     verification: ShardVerification
     vanished: bool  # a source should hold a shard of it, and no source has any
     found_locations: set[ShardLocation]
 
 
-class ChangeCounts(NamedTuple):
+class CommittedChanges(NamedTuple):
     adopted_shards: int
     damaged_shards: int
-    removed_objects: int
+    vanished: list[SegmentRecord]  # for `merge_objects.forget_vanished`
 
 
 def majority_segment(found: FoundShards) -> Segment | None:
@@ -97,9 +97,11 @@ def _worth_considering(registry: Registry, old: SegmentRecord, found: FoundShard
 def _plan_change(
     registry: Registry, old: SegmentRecord, found: FoundShards, scope: RebuildScope
 ) -> SegmentChange | None:
-    bucket = registry.buckets[old.segment.bucket]
-    segment = _with_true_part_number(old, found)
+    segment = _as_shards_have_it(old, found)
     candidates = {candidate.shard_on_node: candidate for candidate in candidates_among(found, segment)}
+    bucket = registry.bucket_of(old.layout)
+    if candidates and not old.layout.holders():
+        bucket = bucket_for(registry, segment, list(candidates.values()))
     found_locations = {(shard.index, node) for node, shard in candidates}
     committed = [(node, old.shard_metadata(index)) for index, node in old.layout.locations() if registry.belongs(node)]
     unmerged_sources = scope.sources & scope.unmerged_nodes
@@ -128,17 +130,23 @@ def _plan_change(
     )
 
 
-def _with_true_part_number(old: SegmentRecord, found: FoundShards) -> Segment:
-    """A segment that was adopted from a commit record has no holders yet, and only a guess at its part number."""
+def bucket_for(registry: Registry, segment: Segment, candidates: Sequence[Candidate]) -> Bucket:
+    """The segment's bucket, under the scheme that its shards show."""
+    bucket = registry.buckets[segment.bucket]
+    return registry.bucket_under(bucket, scheme_of(bucket, segment.code, candidates))
+
+
+def _as_shards_have_it(old: SegmentRecord, found: FoundShards) -> Segment:
+    """A segment that was adopted from a commit record has no holders yet, and only a guess at its part and code."""
     if old.layout.holders():
         return old.segment
     on_nodes = majority_segment(found)
-    if on_nodes and structs.replace(on_nodes, part=old.segment.part) == old.segment:
+    if on_nodes and structs.replace(on_nodes, part=old.segment.part, code=old.segment.code) == old.segment:
         return on_nodes
     return old.segment
 
 
-def commit_changes(txn: Transaction, verified: Sequence[SegmentChange], lost_before: int) -> ChangeCounts:
+def commit_changes(txn: Transaction, verified: Sequence[SegmentChange]) -> CommittedChanges:
     """A segment whose record has changed since the plan is left as it is."""
     current = segments.find(txn, [change.segment.id for change in verified])
     builder = LayoutBuilder(txn.registry.nodes)
@@ -171,5 +179,4 @@ def commit_changes(txn: Transaction, verified: Sequence[SegmentChange], lost_bef
         txn, {(shard.segment.id, (shard.index, node)): error for (node, shard), error in damaged.items()}
     )
     damage.suspect(txn, [change.segment.id for change in verified if change.verification.undecodable])
-    removed_objects = merge_objects.forget_vanished(txn, vanished, lost_before)
-    return ChangeCounts(adopted_shards=len(adopted), damaged_shards=len(damaged), removed_objects=removed_objects)
+    return CommittedChanges(adopted_shards=len(adopted), damaged_shards=len(damaged), vanished=vanished)

@@ -13,7 +13,7 @@ from ...protocol import limits
 from ...protocol.errors import PlanariaError, Unavailable
 from ...protocol.formats.records import ShardName, Tombstone, Version
 from ...protocol.formats.registry import Entry
-from ...protocol.ids import NodeId, epoch_of
+from ...protocol.ids import NodeId, epoch_of, last_encoding_id
 from ...protocol.messages.node_api import (
     INVENTORY,
     LACKS,
@@ -29,9 +29,10 @@ from ..catalog import fork, handover, inventories, outbox, outdated, segments, u
 from ..catalog.transaction import Snapshot, Transaction
 from ..context import Context
 from ..model.layout import SegmentRecord
-from . import in_doubt, merge_objects, merge_shards
+from . import encodings, in_doubt, merge_objects, merge_shards
 from .commit_registry import bucket_removals, commit_registry
 from .discover import discover
+from .encodings import OtherEncoding
 from .errors import CatalogOutOfOrder, SourceFailed, SourceOutOfOrder, ascending
 from .merge_shards import FoundShards, RebuildScope, SegmentChange
 from .progress import Phase, RebuildProgress, save_progress
@@ -179,9 +180,11 @@ class RebuildPass:
         async def fetch(node: NodeId, last: InventoryEntry | None) -> list[InventoryEntry]:
             return await self._call(node, INVENTORY, InventoryCursor(last.name if last else resume_after))
 
-        merge = SortedMerge(
-            self.progress.sources, fetch, id_of=lambda entry: entry.name.segment, after=self.progress.cursor
-        )
+        def last_of_extent(entry: InventoryEntry) -> str:
+            """So that all encodings of an extent come in one turn."""
+            return last_encoding_id(entry.name.segment)
+
+        merge = SortedMerge(self.progress.sources, fetch, id_of=last_of_extent, after=self.progress.cursor)
         bound = ""  # each turn deals with the segments whose ids lie between the cursor and this
         while bound != END:
             bound = await merge.fill()
@@ -189,9 +192,9 @@ class RebuildPass:
             if not ascending([self.progress.cursor, *(record.segment.id for record in page)]):
                 raise CatalogOutOfOrder
             if len(page) == limits.PAGE:
-                bound = min(bound, page[-1].segment.id)
-            found = merge.take(bound)
-            records = [record for record in page if record.segment.id < bound]
+                bound = min(bound, last_encoding_id(page[-1].segment.id))
+            found = encodings.by_segment(merge.take(bound).values())
+            records = [record for record in page if last_encoding_id(record.segment.id) < bound]
             for batch in _batches(records, _audit_weight, _BATCH_BYTES):
                 await self._verify_and_commit(batch, found)
             known_ids = {record.segment.id for record in records}
@@ -199,37 +202,46 @@ class RebuildPass:
             for start in range(0, len(unknown), _BATCH_SEGMENTS):
                 unknown_batch = dict(unknown[start : start + _BATCH_SEGMENTS])
                 await self._write(partial(in_doubt.classify_unknown, found=unknown_batch, progress=self.progress))
-            await self._update_progress(cursor=max([self.progress.cursor, *known_ids, *found]))
+            await self._update_progress(
+                cursor=max([self.progress.cursor, *map(last_encoding_id, [*known_ids, *found])])
+            )
         after: str | None = ""
         while after is not None:
             after = await self._write(partial(in_doubt.review_unseen, after=after, progress=self.progress))
         await self._finish()
 
     async def _verify_and_commit(self, batch: list[SegmentRecord], found: Mapping[str, FoundShards]) -> None:
-        def plan(snapshot: Snapshot) -> list[SegmentChange]:
-            scope = RebuildScope(
+        def scope_in(snapshot: Snapshot) -> RebuildScope:
+            return RebuildScope(
                 sources=self.progress.sources,
                 unmerged_nodes=frozenset(unmerged.nodes(snapshot)),
                 halted=self.progress.outdated,
             )
-            return merge_shards.plan_changes(snapshot.registry, batch, found, scope)
+
+        def plan(snapshot: Snapshot) -> tuple[list[SegmentChange], list[OtherEncoding]]:
+            planned = merge_shards.plan_changes(snapshot.registry, batch, found, scope_in(snapshot))
+            return planned, encodings.find_others(snapshot, batch, found)
 
         def commit(txn: Transaction, changes: list[SegmentChange]) -> RebuildProgress:
-            counts = merge_shards.commit_changes(txn, changes, self.progress.lost_before)
+            done = merge_shards.commit_changes(txn, changes)
+            shards_of_others = encodings.take_better(txn, others, scope_in(txn))
+            removed = merge_objects.forget_vanished(txn, done.vanished, self.progress.lost_before)
             return self.progress.plus(
-                shards=counts.adopted_shards, damaged=counts.damaged_shards, removed=counts.removed_objects
+                shards=done.adopted_shards + shards_of_others, damaged=done.damaged_shards, removed=removed
             )
 
-        planned = await self._catalog.read(plan)
+        planned, others = await self._catalog.read(plan)
         with self._context.segment_locks.try_lock(change.segment.id for change in planned) as locked:
             changes = [change for change in planned if change.segment.id in locked]
-            if not changes:
+            if not changes and not others:
                 return
             if not self.progress.outdated:
                 await self._omit_deleted(changes)
             else:
                 await self._confirm_missing([change.old for change in changes], found)
-            await verify(self._context, [change.verification for change in changes])
+            await verify(
+                self._context, [each.verification for each in changes] + [each.verification for each in others]
+            )
             await self._commit(partial(commit, changes=changes))
 
     async def _omit_deleted(self, changes: list[SegmentChange]) -> None:

@@ -14,7 +14,7 @@ from ...codec.code import Code
 from ...codec.coding import start_coefficients
 from ...codec.repair import DRAWS_BEFORE_ESCALATING, proved
 from ...protocol.formats.records import Segment, ShardMetadata
-from ...protocol.formats.registry import Bucket, Group, NodeRecord
+from ...protocol.formats.registry import Bucket, Group, NodeRecord, Scheme
 from ...protocol.ids import FIRST_ROUND, NodeId, NodeName, new_id
 from ..model.layout import VACANT, Layout, Origin, SegmentRecord, Slot
 
@@ -50,6 +50,17 @@ def fits(shard: ShardMetadata, segment: Segment) -> bool:
     code = segment.code
     matrix_bytes = 2 * code.alpha * code.packets
     return shard.segment == segment and shard.index < code.n and len(shard.coefficients) == matrix_bytes
+
+
+def scheme_of(bucket: Bucket, code: Code, candidates: Sequence[Candidate]) -> Scheme:
+    """Shards record their code, but not their placement. If the bucket has had two with that code, the shape tells."""
+    if code.point == "copies":
+        return Scheme(code, "cost")
+    known = {scheme for scheme in (bucket.scheme, *(plan.scheme for plan in bucket.former)) if scheme.code == code}
+    if len(known) == 1:
+        return known.pop()
+    is_spread = len(candidates) == len({each.node for each in candidates}) == count_indices(candidates)
+    return Scheme(code, "spread" if is_spread or not known else "latency")
 
 
 def count_indices(candidates: Iterable[Candidate]) -> int:
@@ -144,11 +155,12 @@ class LayoutBuilder:
 
     def __init__(self, nodes: Mapping[NodeId, NodeRecord]) -> None:
         self._nodes = nodes
-        self._closest_groups: dict[tuple[str, _NamedLocations], int] = {}  # a cache, by bucket id and locations
+        self._closest_groups: dict[tuple[str, Scheme, _NamedLocations], int] = {}  # a cache, by bucket id first
 
     def segment_record(
         self, bucket: Bucket, segment: Segment, chosen: Sequence[Candidate], old: SegmentRecord | None
     ) -> SegmentRecord:
+        """`bucket` is as under the segment's scheme."""
         shards = {candidate.shard.index: candidate.shard for candidate in chosen}
         origins = {
             index: Origin(shard.round, shard.generation)
@@ -166,12 +178,14 @@ class LayoutBuilder:
                 holders.insert(0, VACANT)
             slots.append(Slot(matrix, tuple(holders)))
         group = old.layout.group if old and old.layout.holders() else self._closest_group(bucket, chosen)
-        return SegmentRecord(segment, Layout(bucket.id, group, tuple(slots)), origins, live=old.live if old else True)
+        layout = Layout(bucket.id, group, tuple(slots), bucket.label_for(bucket.scheme))
+        return SegmentRecord(segment, layout, origins, live=old.live if old else True)
 
     def _closest_group(self, bucket: Bucket, chosen: Sequence[Candidate]) -> int:
         """Shards do not record their group. The one that they match best leaves a rebalance the least to move."""
         locations = frozenset((candidate.shard.index, self._nodes[candidate.node].name) for candidate in chosen)
-        if (bucket.id, locations) not in self._closest_groups:
+        key = (bucket.id, bucket.scheme, locations)
+        if key not in self._closest_groups:
             names = {name for _, name in locations}
 
             def overlap(group: Group) -> tuple[int, int]:
@@ -179,16 +193,16 @@ class LayoutBuilder:
                 return shared_nodes, len(locations.intersection(group))
 
             overlaps = [overlap(group) for group in bucket.groups]
-            self._closest_groups[bucket.id, locations] = overlaps.index(max(overlaps))
-        return self._closest_groups[bucket.id, locations]
+            self._closest_groups[key] = overlaps.index(max(overlaps))
+        return self._closest_groups[key]
 
 
-def vacant_record(segment: Segment) -> SegmentRecord:
+def vacant_record(segment: Segment, label: Scheme | None = None) -> SegmentRecord:
     """The record of a segment of which no shard has been found yet."""
-    return SegmentRecord(segment, _vacant_layout(segment.bucket, segment.code), origins={}, live=True)
+    return SegmentRecord(segment, _vacant_layout(segment.bucket, segment.code, label), origins={}, live=True)
 
 
 @lru_cache(maxsize=256)
-def _vacant_layout(bucket_id: str, code: Code) -> Layout:
+def _vacant_layout(bucket_id: str, code: Code, label: Scheme | None) -> Layout:
     slots = tuple(Slot(matrix, (VACANT,)) for matrix in start_coefficients(code))
-    return Layout(bucket_id, group=0, slots=slots)
+    return Layout(bucket_id, group=0, slots=slots, label=label)

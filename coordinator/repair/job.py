@@ -21,7 +21,7 @@ releases. A crash after it leaves the nodes' notices in the outbox.
 
 import asyncio
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from msgspec import structs
@@ -64,15 +64,20 @@ class RepairJob:
         rate: Rate,
         brokers: BrokerSelector,
         avoided: frozenset[NodeId],
+        relabel: Callable[[Layout], Layout] = lambda layout: layout,
     ) -> None:
-        """The job reads from the `avoided` nodes only if there is no other way."""
+        """The job reads from the `avoided` nodes only if there is no other way.
+
+        `relabel` lets a conversion pass the segments to another plan, in the commit that moves them.
+        """
         self.id = new_id()  # also the id of its round, which is part of each regenerated shard's name
         self._context = context
         self._view = view  # as of the job's start
         self._batch = list(batch)  # recording the intent drops the segments that have changed
         self._step = step
         self._avoided = avoided
-        self._bucket = context.catalog.registry.buckets[batch[0].segment.bucket]
+        self._relabel = relabel
+        self._bucket = context.catalog.registry.bucket_of(batch[0].layout)
         self._auditing = False
         self._patience: Patience | None = None  # from the transfer on
         self.new_layout: Layout | None = None  # of the segments that it has committed
@@ -158,7 +163,7 @@ class RepairJob:
         regenerated = self._transfer.new_coefficients()
         origins = old.origins | {index: Origin(self.id, old.origin(index).generation + 1) for index in regenerated}
         layout = old.layout.changed(self._step.added, self._step.release, regenerated)
-        return structs.replace(old, layout=layout, origins=origins)
+        return structs.replace(old, layout=self._relabel(layout), origins=origins)
 
     def _added_shards(self, new: SegmentRecord) -> list[ShardOnNode]:
         return [(node, new.shard_metadata(index)) for index, node in self._step.added]

@@ -177,7 +177,7 @@ class RescueWorker:
         spares = [spare for spare in spares if spare.node in nodes]
         committed = record.shards_on(nodes)
         sources = committed + [(spare.node, _metadata_of(spare, record)) for spare in spares]
-        placement = self._catalog.registry.buckets[segment.bucket].placement
+        placement = self._catalog.registry.bucket_of(record.layout).placement
         blamed = self._context.blamed_nodes()
         sound = [spare for spare in spares if spare.node not in blamed and not view.by_identity[spare.node].problem]
         targets = _choose_targets(record, sound, placement, view) or _choose_targets(record, spares, placement, view)
@@ -292,7 +292,7 @@ def _unreadable_layouts(snapshot: Snapshot, view: ClusterView) -> list[LayoutUsa
     return [
         usage
         for usage in segments.layouts_in_use(snapshot)
-        if len(view.readable_indices(usage.layout)) < snapshot.registry.buckets[usage.layout.bucket].code.k
+        if len(view.readable_indices(usage.layout)) < snapshot.registry.bucket_of(usage.layout).code.k
     ]
 
 
@@ -333,7 +333,7 @@ def _commit(
     added = [(shard.index, node) for node, shard in targets]
     indices = {index for index, _ in added}
     replaced = [(index, node) for index, node in record.layout.locations() if index in indices and node not in view.up]
-    if txn.registry.buckets[segment.bucket].placement == "cost":
+    if txn.registry.bucket_of(record.layout).placement == "cost":
         added.append((0, VACANT))  # there may still be too few full copies, and a vacancy makes repair count them
     unreferenced.remove(txn, [(node, shard.name) for node, shard in targets])
     segments.change(txn, [(record, structs.replace(record, layout=record.layout.changed(added, replaced)))])

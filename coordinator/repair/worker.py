@@ -59,7 +59,7 @@ class RepairWorker:
         self._catalog = context.catalog
         self._monitor = monitor
         self._scheduler = RepairScheduler()
-        self._brokers = BrokerSelector(
+        self.brokers = BrokerSelector(
             context.settings,
             context.blames,
             unreachable=monitor.broker_errors,
@@ -88,6 +88,11 @@ class RepairWorker:
     @property
     def lost_since(self) -> Mapping[Layout, float]:
         return self._scheduler.lost_since
+
+    @property
+    def is_moving_data(self) -> bool:
+        """Whether any job runs that does more than wait out an outage."""
+        return len(self._tasks) > len(self._standing_aside())
 
     def blockers(self) -> list[str]:
         """What holds repair and rescue up, and the parties that it avoids because they stalled."""
@@ -194,7 +199,7 @@ class RepairWorker:
     async def _run_job(self, layout: Layout, step: Step, view: ClusterView) -> None:
         batch = None
         try:
-            code = self._catalog.registry.buckets[layout.bucket].code
+            code = self._catalog.registry.bucket_of(layout).code
             step = without_sources(step, layout, code, view, self._context.blamed_nodes())
             if batch := await self._next_batch(layout, step, view):
                 self._scheduler.batch_done(layout, batch, await self._run_batch(layout, step, view, batch))
@@ -232,7 +237,7 @@ class RepairWorker:
             avoided = self._context.blamed_nodes() | {
                 node.identity for node in view.by_identity.values() if node.name in suspects
             }
-            job = RepairJob(self._context, view, records, step, self._rate, self._brokers, avoided)
+            job = RepairJob(self._context, view, records, step, self._rate, self.brokers, avoided)
             self._jobs[layout] = job
             committed = await job.run()
         if step.regenerate and job.new_layout and any(view.state(node) == "lost" for node in job.new_layout.holders()):

@@ -1,6 +1,7 @@
 """Decodes and verifies a segment's stripes, each from whichever shards have it intact."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, cycle
 
 from ...codec.coding import spans
 from ...protocol.errors import Damaged, NotFound, Unavailable
@@ -10,6 +11,8 @@ from ..storage.shard_reader import read_frame
 from .scratch_index import SegmentShards, SourcedShard
 from .source import DataDirReader
 
+Encodings = Sequence[SegmentShards]  # of one extent, the best first. A conversion may have left several.
+
 
 def has_enough_shards(found: SegmentShards) -> bool:
     """Whether the shards would decode if they were intact. This reads none of their blocks."""
@@ -18,13 +21,35 @@ def has_enough_shards(found: SegmentShards) -> bool:
     return spans(found.segment.code, [shard.metadata.coefficients for _, shard in found.shards])
 
 
-def decode_stripes(found: SegmentShards, readers: Sequence[DataDirReader]) -> Iterator[list[memoryview]]:
+def decode_any(encodings: Encodings, readers: Sequence[DataDirReader]) -> Iterator[memoryview]:
+    """Yield the extent in pieces. Where one encoding fails, the next goes on. Raise `Unavailable` if none can."""
+    offset = 0
+    errors: list[Unavailable] = []  # at that offset
+    for found in cycle(encodings):
+        first_stripe, skipped_bytes = divmod(offset, found.segment.code.stripe_bytes)
+        try:
+            for piece in chain.from_iterable(decode_stripes(found, readers, first_stripe)):
+                if rest := piece[skipped_bytes:]:
+                    offset += len(rest)
+                    errors.clear()
+                    yield rest
+                skipped_bytes = max(0, skipped_bytes - len(piece))
+            return
+        except Unavailable as error:
+            errors.append(error)
+            if len(errors) == len(encodings):
+                raise errors[0] from None
+
+
+def decode_stripes(
+    found: SegmentShards, readers: Sequence[DataDirReader], first: int = 0
+) -> Iterator[list[memoryview]]:
     """Yield each stripe in pieces. Raise `Unavailable` at the first one that cannot be recovered."""
     segment = found.segment
     geometry = Geometry(segment.code, segment.size)
     k = segment.code.k
     shards = sorted(found.shards, key=_decoding_order)
-    for stripe in range(geometry.stripes):
+    for stripe in range(first, geometry.stripes):
         first_offers = _first_offers(shards, readers, stripe, k)
         pieces = recover(segment.id, geometry, stripe, first_offers)
         if pieces is None:  # a block can pass its checksum and still be wrong, so try the other combinations

@@ -10,7 +10,7 @@ Each version that was found is one of these:
 
 import os
 import sqlite3
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
@@ -25,10 +25,10 @@ from ...protocol.formats.envelope import unpack
 from ...protocol.formats.records import Version
 from ...protocol.formats.registry import Bucket, Entry, NodeRecord
 from ...protocol.formats.retention import RETENTION_KEY, retention_in
-from ...protocol.ids import NodeId, NodeName
-from .decode import decode_stripes, has_enough_shards
+from ...protocol.ids import NodeId, NodeName, extent_key
+from .decode import Encodings, decode_any, has_enough_shards
 from .output import IN_DOUBT, RENAMED, OutputDir, open_output
-from .scratch_index import FoundVersion, KeyHistory, ScratchIndex, SegmentShards, Trust
+from .scratch_index import FoundVersion, KeyHistory, ScratchIndex, Trust
 from .source import DataDirReader, find_data_dirs
 
 ProgressCallback = Callable[[str, int, int], None]  # the phase, how much of it is done, and its total
@@ -189,7 +189,7 @@ class _ObjectRecovery:
             self._write(history, version, self._recorded_segments(version.record), in_doubt=True)
         else:
             segments = (self._index.shards_of(version.id, part.segment) for part in parts)
-            self._write(history, version, filter(None, segments), in_doubt=True)
+            self._write(history, version, ([found] for found in segments if found), in_doubt=True)
 
     def _best_parts(self, version: FoundVersion) -> list[_PartUpload]:
         """One upload of each part of which a shard was found, in the order of the parts' numbers."""
@@ -201,16 +201,19 @@ class _ObjectRecovery:
                 best[number] = max(upload, best.get(number, upload))
         return [best[number] for number in sorted(best)]
 
-    def _recorded_segments(self, record: Version) -> Iterator[SegmentShards]:
+    def _recorded_segments(self, record: Version) -> Iterator[Encodings]:
+        ids_by_extent = defaultdict(list)
+        for segment_id in self._index.segments_of(record.id):
+            ids_by_extent[extent_key(segment_id)].append(segment_id)
         for position, extent in enumerate(record.extents, 1):
-            found = self._index.shards_of(record.id, extent.segment)
-            if found and found.segment.size == extent.size:
-                yield found
+            found = (self._index.shards_of(record.id, each) for each in ids_by_extent[extent_key(extent.segment)])
+            if encodings := [each for each in found if each and each.segment.size == extent.size]:
+                yield sorted(encodings, key=lambda each: (has_enough_shards(each), len(each.shards)), reverse=True)
             elif extent.size:
                 raise Unavailable(f"no shard was found of its segment {position} of {len(record.extents)}")
 
     def _write(
-        self, history: KeyHistory, version: FoundVersion, segments: Iterable[SegmentShards], *, in_doubt: bool
+        self, history: KeyHistory, version: FoundVersion, segments: Iterable[Encodings], *, in_doubt: bool
     ) -> None:
         """Write one version to the output, and enter in the result how that went."""
         result = self._result
@@ -239,15 +242,14 @@ class _ObjectRecovery:
         if path.parts[0] == RENAMED:
             result.renamed.append(WrittenObject(bucket, key, str(path)))
 
-    def _stage(self, segments: Iterable[SegmentShards], record: Version | None) -> int:
+    def _stage(self, segments: Iterable[Encodings], record: Version | None) -> int:
         """Decode the segments into the output's staged file, verify it, and return its size."""
         digest = blake3()
         with self._output.staged_file.open("wb") as file:
-            for found in segments:
-                for pieces in decode_stripes(found, self._readers):
-                    for piece in pieces:
-                        digest.update(piece)
-                        file.write(piece)
+            for encodings in segments:
+                for piece in decode_any(encodings, self._readers):
+                    digest.update(piece)
+                    file.write(piece)
             size_bytes = file.tell()
         if record:
             if record.blake3 and record.blake3 != digest.hexdigest():

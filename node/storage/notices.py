@@ -4,7 +4,7 @@ What each notice does:
     VersionCommitted   Stores the commit record, if the node has a shard of the version, and stamps the put's shards.
     ShardsCommitted    Stamps the shards that a round or a copy brought.
     VersionRetired     Stores the tombstone, and deletes the version's segments.
-    SegmentsAbandoned  Deletes segments that never became part of a version.
+    SegmentsAbandoned  Deletes segments that never became part of a version, or that a conversion has replaced.
     ShardsReleased     Deletes single shards that no layout has on this node.
 
 Invariants:

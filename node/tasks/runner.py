@@ -33,6 +33,7 @@ from ...protocol.messages.node_api import (
     HelperTask,
     NewcomerTask,
     PollTask,
+    RecodeTask,
     RelayTask,
     RerouteTask,
     RescueTask,
@@ -47,6 +48,7 @@ from .copy import copy_shards
 from .helper import broadcast
 from .hung_reads import HungReads
 from .newcomer import regenerate
+from .recode import recode
 from .relay import relay
 from .rescue import rescue
 from .task import Task
@@ -173,3 +175,5 @@ async def _dispatch(task: Task, spec: TaskSpec) -> None:
             await audit(task, spec)
         case RescueTask():
             await rescue(task, spec)
+        case RecodeTask():
+            await recode(task, spec)

@@ -8,7 +8,7 @@ import xxhash
 
 from ..errors import Damaged, NewerFormat
 
-FORMAT = 1
+FORMAT = 2  # the latest that this release reads
 _CHECKSUM_BYTES = 8
 
 T = TypeVar("T")
@@ -20,7 +20,8 @@ def decoder_of(kind: Any) -> msgspec.msgpack.Decoder[Any]:
 
 
 def pack(record: object) -> bytes:
-    body = bytes([FORMAT]) + msgspec.msgpack.encode(record)
+    """It has format 1, unless an earlier release would misread it. Its `record_format` then says so."""
+    body = bytes([getattr(record, "record_format", 1)]) + msgspec.msgpack.encode(record)
     return xxhash.xxh3_64_digest(body) + body
 
 

@@ -3,12 +3,13 @@
 These are stored formats. A field may be added at the end, with a default; none may change or go.
 """
 
+from collections.abc import Iterable
 from typing import Annotated
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, structs
 
 from ...codec.code import Code
-from ..ids import Id
+from ..ids import Id, extent_key
 from ..limits import PARTS, SEGMENT_BYTES
 
 Index = Annotated[int, Meta(ge=0, le=255)]
@@ -59,7 +60,7 @@ class ShardMetadata(Struct, frozen=True, array_like=True):
 class Extent(Struct, frozen=True, array_like=True):
     """One segment of a version."""
 
-    segment: Id
+    segment: Id  # in a node's copy, perhaps that of an earlier or a later encoding; see `ids.extent_key`
     size: Size
 
 
@@ -80,6 +81,12 @@ class Version(Struct, frozen=True, array_like=True):
     @property
     def size(self) -> int:
         return sum(extent.size for extent in self.extents)
+
+    def with_encodings(self, segment_ids: Iterable[str]) -> "Version":
+        """The same version, in which each of these segments stands for the extent that it is an encoding of."""
+        by_key = {extent_key(segment_id): segment_id for segment_id in segment_ids}
+        extents = (Extent(by_key.get(extent_key(each.segment), each.segment), each.size) for each in self.extents)
+        return structs.replace(self, extents=tuple(extents))
 
 
 class Tombstone(Struct, frozen=True, array_like=True):
@@ -113,7 +120,7 @@ class VersionRetired(Struct, frozen=True, array_like=True, tag="retired"):
 
 
 class SegmentsAbandoned(Struct, frozen=True, array_like=True, tag="abandoned"):
-    """These segments never became part of a version, so the node deletes their shards."""
+    """These segments never became part of a version, or were converted, so the node deletes their shards."""
 
     segments: tuple[Id, ...]
 

@@ -28,6 +28,23 @@ class Entry(Struct, frozen=True, array_like=True):
     body: bytes | None  # the record, packed in its envelope
 
 
+class Scheme(Struct, frozen=True, array_like=True):
+    """How segments are coded and placed."""
+
+    code: Code
+    placement: Placement
+
+    def __str__(self) -> str:
+        return "full copies" if self.placement == "cost" else f"{self.code} at {self.code.point} ({self.placement})"
+
+
+class FormerPlan(Struct, frozen=True, array_like=True):
+    """A scheme that a bucket has had, and the groups for the segments that still have it."""
+
+    scheme: Scheme
+    groups: tuple[Group, ...]
+
+
 class Bucket(Struct, frozen=True):
     id: Id
     name: str
@@ -36,6 +53,24 @@ class Bucket(Struct, frozen=True):
     margin: int  # node losses that a put must be able to survive before it commits
     time_ns: int  # of its creation, since 1970
     groups: tuple[Group, ...]  # the plan; each segment is assigned to one of these
+    former: tuple[FormerPlan, ...] = ()  # if it was ever converted. The first has the scheme that it was made with.
+
+    @property
+    def scheme(self) -> Scheme:
+        """That of new puts, to which all other segments are converted."""
+        return Scheme(self.code, self.placement)
+
+    @property
+    def record_format(self) -> int:
+        """A release that knows only format 1 would take all segments to have the bucket's code."""
+        return 2 if self.former else 1
+
+    def scheme_for(self, label: Scheme | None) -> Scheme:
+        """A layout or a lease with no label has the scheme that its bucket was made with."""
+        return label or (self.former[0].scheme if self.former else self.scheme)
+
+    def label_for(self, scheme: Scheme) -> Scheme | None:
+        return None if scheme == self.scheme_for(None) else scheme
 
 
 class NodeRecord(Struct, frozen=True):

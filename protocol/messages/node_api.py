@@ -17,6 +17,7 @@ EMBEDDED_BROKER = "broker"  # the feature of a node that serves START_BROKER and
 HEARTBEAT_STREAM = "heartbeats"  # that of one that serves HEARTBEATS_PATH
 INTRODUCTIONS = "introductions"  # that of a node that serves INTRODUCE
 RELAY = "relay"  # that of a node that runs a RelayTask, serves REROUTE_TASK, and heeds the `start` of a broadcast
+RECODE = "recode"  # that of a node that runs a RecodeTask
 
 
 class Broker(Struct, frozen=True):
@@ -227,7 +228,33 @@ class RescueTask(Struct, frozen=True, tag="restore"):
     grant: str  # to read the sources
 
 
-TaskSpec = HelperTask | NewcomerTask | RelayTask | CopyTask | AuditTask | RescueTask
+class RecodeSource(Struct, frozen=True, array_like=True):
+    """A node that has one shard of each segment of a task."""
+
+    url: str
+    index: Index
+    coefficients: bytes
+
+
+class RecodeSegment(Struct, frozen=True, array_like=True):
+    old: Segment
+    rounds: dict[Index, Id]  # of its shards that were regenerated
+    new_id: Id
+
+
+class RecodeTask(Struct, frozen=True, tag="recode"):
+    """Decode these segments, encode them with another code, and upload the targets' shards as a put does."""
+
+    segments: list[RecodeSegment]
+    sources: list[RecodeSource]  # the best first
+    code: Code
+    targets: list[Target]
+    grants: list[str]  # for each segment, one to read the old shards and then one to write the new
+    draft_seconds: Annotated[float, Meta(ge=0)]  # how long the targets are to keep their drafts in an outage
+    own_url: str  # what the node reads or writes there does not count towards the rate limit
+
+
+TaskSpec = HelperTask | NewcomerTask | RelayTask | CopyTask | AuditTask | RescueTask | RecodeTask
 
 
 class StartTask(Struct, frozen=True):
@@ -285,7 +312,7 @@ class TaskReport(Struct):
 
     done: bool = False
     error: WireError | None = field(default=None, name="fault")  # what ended the whole task early
-    moved_bytes: int = 0  # published, received, copied or read
+    moved_bytes: int = 0  # published, received, copied or read; or the plain bytes that were recoded
     failed: dict[int, str] = {}  # the error of each shard that failed while the task went on
     folds: dict[int, tuple[bytes, bytes]] = {}  # an audit's fold of the blocks, and its hash of the stripes' digests
     progress: TaskProgress | None = None  # None if the node's release is too old to say

@@ -7,6 +7,7 @@ from msgspec import Meta, Struct, field
 from ..formats.registry import Credential, Group
 from ..ids import Id, NodeName
 from .client_api import BucketInfo, BucketRef
+from .conversion_api import ConversionStatus
 from .node_api import Broker, Heartbeat
 from .release_api import DaemonStatus, WaitingFeature
 from .route import Empty, RequestId, Route
@@ -157,6 +158,7 @@ class Status(Struct, frozen=True):
     coordinator: str  # the URL of the one that responded
     daemons: list[DaemonStatus] = []  # the coordinators and gateways; empty from release 0.1.0
     waiting: list[WaitingFeature] = []  # for daemons to be upgraded
+    conversions: list[ConversionStatus] = []  # of the buckets that have segments of an earlier code or placement
 
 
 class BucketDetail(Struct, frozen=True):

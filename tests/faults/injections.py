@@ -13,6 +13,8 @@ from unittest import mock
 from aiohttp import web
 from msgspec import structs
 from planaria.codec.algebra import TOWER
+from planaria.coordinator.conversion.recode_job import RecodeJob
+from planaria.coordinator.conversion.worker import ConversionWorker
 from planaria.coordinator.nodes import remote_task
 from planaria.coordinator.planning import patience
 from planaria.coordinator.repair.job import RepairJob
@@ -89,6 +91,32 @@ def audits_held_while(path):
         return await audit(*arguments)
 
     RepairJob._audit = held_audit
+
+
+def conversions_gated_by(path):
+    """While this file exists, a batch is one segment, and it commits only if the number in the file can be lowered.
+
+    The file `PATH.held` shows that one has its new shards, and waits.
+    """
+    gate = Path(path)
+    next_page = ConversionWorker._next_page
+    audit = RecodeJob._audit
+
+    async def short_page(*arguments):
+        page = await next_page(*arguments)
+        return page[:1] if gate.exists() else page
+
+    async def audit_and_wait(*arguments):
+        passed = await audit(*arguments)
+        with suppress(FileNotFoundError):
+            while not (allowed := int(gate.read_text() or 0)):
+                gate.with_suffix(".held").touch()
+                await asyncio.sleep(0.02)
+            gate.write_text(str(allowed - 1))
+        return passed
+
+    mock.patch.object(ConversionWorker, "_next_page", short_page).start()
+    mock.patch.object(RecodeJob, "_audit", audit_and_wait).start()
 
 
 def record_routes(path):

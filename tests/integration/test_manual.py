@@ -271,6 +271,7 @@ def test_the_json_fields_are_those_that_the_manual_describes(tmp_path):
         cluster.start("a-1")
         cluster.pause_repair(False)
         until(lambda: any(job.edges for job in cluster.status().repair.running), "a round to start")
+        check_json(described_fields("bucket set"), cluster.json("bucket", "set", "default", "--code=1+1", "--no-wait"))
         during_repair = cluster.json("status")
         cluster.limit_repair(0)
         cluster.repair()

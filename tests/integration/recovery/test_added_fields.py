@@ -13,7 +13,7 @@ LAST_FIELDS = {
         "    metadata: dict[str, str]  # the user's own\n",
     ],
     "protocol/formats/registry.py": ["assigned to one of these\n", '"forgotten"] = "active"\n'],
-    "coordinator/model/layout.py": ["# never empty\n", "tuple[Slot, ...]  # by index\n"],
+    "coordinator/model/layout.py": ["# never empty\n", "the segments' scheme from it\n"],
 }
 
 

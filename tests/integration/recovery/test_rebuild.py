@@ -84,7 +84,7 @@ def test_a_lost_catalog_comes_back_whole(cluster, model):
     assert visible_state(cluster, model) == before
     history.wait_until_idle(cluster)
     assert history.shards_on(cluster) == shards
-    assert min(highest_stamps(cluster)) > max(stamps)
+    until(lambda: min(highest_stamps(cluster)) > max(stamps), "the nodes to get the new registry")
     assert cluster.json("scrub")["damaged"] == []
 
 
