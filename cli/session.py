@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from ..protocol.messages.route import Request, Response, Route
 from ..runtime.open_files import raise_open_file_limit
+from .render import staleness
 from .render.output import note
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ def with_client(
     raise_open_file_limit(_OPEN_FILES)
 
     async def connect_and_work() -> T:
-        async with AsyncClient(at=at, retry_for=retry_for, on_wait=_note_wait) as client:
+        async with AsyncClient(at=at, retry_for=retry_for, on_wait=_note_wait, on_stale=staleness.note) as client:
             return await work(client)
 
     return run(connect_and_work())

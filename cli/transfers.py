@@ -8,6 +8,7 @@ import typer
 from ..protocol.errors import BadRequest
 from ..runtime.text import format_size, pluralize, printable
 from .durations import parse_duration
+from .render import staleness
 from .render.output import note, print_json, say
 from .render.progress import bar
 from .session import with_client
@@ -107,7 +108,7 @@ def _as_json(result: "Transferred", stopped_by: str | None, *, sync: bool, dry_r
         fields |= {"to_transfer": sorted(result.to_transfer), "to_delete": sorted(result.to_delete)}
     if stopped_by:
         fields["error"] = stopped_by
-    return fields
+    return fields | staleness.json_fields()
 
 
 def _print_summary(result: "Transferred", verbs: Verbs, *, sync: bool, dry_run: bool) -> None:

@@ -21,6 +21,7 @@ from ..protocol.messages.client_api import BucketInfo, ListedObject, ObjectInfo
 from ..protocol.messages.conversion_api import Conversion
 from ..protocol.messages.usage_api import Usage
 from .async_client import AsyncClient
+from .offline import StaleWarning
 from .reader import ObjectReader
 from .stat import ShardInfo, Stat
 from .sync_client import Client
@@ -43,6 +44,7 @@ __all__ = [
     "PlanariaError",
     "PreconditionFailed",
     "ShardInfo",
+    "StaleWarning",
     "Stat",
     "Transferred",
     "Unavailable",

@@ -11,11 +11,12 @@ from typing import IO, Literal, Self
 from ..codec.code import Code, parse_shape
 from ..codec.errors import CodecError
 from ..protocol import limits
-from ..protocol.errors import BadRequest, NotFound
+from ..protocol.errors import BadRequest, NotFound, Unavailable
 from ..protocol.formats.registry import Placement
 from ..protocol.ids import new_id
 from ..protocol.messages import client_api as api
 from ..protocol.messages.conversion_api import Conversion
+from ..protocol.messages.offline_api import SET_OFFLINE_READS, SetOfflineReads
 from ..protocol.messages.route import Empty
 from ..protocol.messages.usage_api import Usage
 from . import conversion
@@ -26,7 +27,8 @@ from .files import open_input
 from .folder_get import FolderGet
 from .folder_options import FolderOptions
 from .folder_put import FolderPut
-from .listing import list_entries
+from .listing import Entry, list_entries
+from .offline import StaleCallback, warn_of_staleness
 from .outages import WaitCallback
 from .ranges import inclusive_range
 from .reader import ObjectReader, open_reader, restart_if_replaced
@@ -51,6 +53,10 @@ class AsyncClient:
 
     A transfer that has begun waits up to `retry_for` seconds, by default 600, for an outage to end. `on_wait` is called
     with a sentence that says what it waits for, and with None when it goes on.
+
+    If a bucket allows offline reads and the catalog is out of reach, gets, `stat` and `objects` answer from the nodes
+    that can be reached. Each such call first calls `on_stale` with a sentence that says so, or else warns with
+    `StaleWarning`.
     """
 
     def __init__(
@@ -63,6 +69,7 @@ class AsyncClient:
         at: str | None = None,
         retry_for: float | None = None,
         on_wait: WaitCallback | None = None,
+        on_stale: StaleCallback | None = None,
     ) -> None:
         if isinstance(coordinators, str):
             coordinators = [coordinators]
@@ -72,6 +79,7 @@ class AsyncClient:
             home, coordinators=coordinators, token=token, ca_file=ca_file, at=at, retry_seconds=retry_for
         )
         self._on_wait = on_wait
+        self._on_stale = on_stale or warn_of_staleness
 
     @cached_property
     def _session(self) -> Session:
@@ -79,6 +87,9 @@ class AsyncClient:
 
     def _transfer_session(self) -> Session:
         return self._session.for_transfer(self._on_wait)
+
+    def _get_session(self) -> Session:
+        return self._transfer_session().with_offline_reads(self._on_stale)
 
     async def __aenter__(self) -> Self:
         return self
@@ -169,7 +180,7 @@ class AsyncClient:
         """
         bucket, key = split_key(address)
         return open_reader(
-            self._transfer_session(), bucket, key, inclusive_range(first, last), offset_hint=first or 0, nodes=nodes
+            self._get_session(), bucket, key, inclusive_range(first, last), offset_hint=first or 0, nodes=nodes
         )
 
     async def get(
@@ -209,7 +220,7 @@ class AsyncClient:
         With `resume`, which needs the path of a regular file, an interrupted call keeps what it has written in a hidden
         file beside it. The next one with `resume` checks that, and goes on from it if the object has not changed.
         """
-        download = Download(self._transfer_session(), *split_key(address), first, last, nodes)
+        download = Download(self._get_session(), *split_key(address), first, last, nodes)
         return await get_to_file(download, file, progress, resume=resume)
 
     async def get_folder(
@@ -238,9 +249,8 @@ class AsyncClient:
         """
         bucket, prefix = split_prefix(address)
         options = FolderOptions(sync, delete, dry_run, resume)
-        return await FolderGet(
-            self._transfer_session(), _directory(folder, options), bucket, prefix, options, nodes, progress
-        ).run()
+        session = self._transfer_session() if delete else self._get_session()  # An offline listing is not complete.
+        return await FolderGet(session, _directory(folder, options), bucket, prefix, options, nodes, progress).run()
 
     async def copy(self, source: str, destination: str, *, progress: BytesCallback | None = None) -> api.ObjectInfo:
         """Copy an object with its headers and metadata, and return the copy. Its bytes pass through this process."""
@@ -271,7 +281,8 @@ class AsyncClient:
     async def stat(self, address: str) -> Stat:
         """Return an object's size, hash and metadata, and where its shards are. No node is contacted."""
         bucket, key = split_key(address)
-        return await restart_if_replaced(lambda: stat(self._session, bucket, key))
+        session = self._session.with_offline_reads(self._on_stale)
+        return await restart_if_replaced(lambda: stat(session, bucket, key))
 
     async def objects(self, address: str) -> AsyncIterator[api.ListedObject]:
         """Iterate over the objects under BUCKET or BUCKET/PREFIX, in the order of their keys' UTF-8 bytes.
@@ -279,7 +290,7 @@ class AsyncClient:
         They are fetched a page at a time, so a listing is not a snapshot of one moment.
         """
         bucket, prefix = split_prefix(address)
-        async for entry in list_entries(self._session, bucket, prefix):
+        async for entry in list_entries(self._session.with_offline_reads(self._on_stale), bucket, prefix):
             yield entry.listed
 
     async def delete(self, address: str, *, if_match: str | None = None) -> None:
@@ -299,7 +310,9 @@ class AsyncClient:
         bucket, prefix = split_prefix(address)
         pool = TransferPool(progress)
 
-        async def delete_one(listed: api.ListedObject) -> None:
+        async def delete_one(entry: Entry) -> None:
+            listed = entry.listed
+
             async def transfer(report: BytesCallback) -> Outcome:
                 with suppress(NotFound):
                     await self.delete(f"{bucket}/{listed.key}")
@@ -308,7 +321,7 @@ class AsyncClient:
 
             await pool.run_transfer(listed.key, 0, transfer)  # A delete moves no data, so none is a large transfer.
 
-        await pool.for_each(self.objects(f"{bucket}/{with_trailing_slash(prefix)}"), delete_one, limits.BATCH)
+        await pool.for_each(list_entries(self._session, bucket, with_trailing_slash(prefix)), delete_one, limits.BATCH)
         return pool.result
 
     async def usage(self, address: str | None = None) -> dict[str, Usage]:
@@ -329,13 +342,20 @@ class AsyncClient:
         await delete_unfinished(self._session, *split_key(address))
 
     async def create_bucket(
-        self, name: str, code: Code | str | None = None, *, placement: Placement = "spread", margin: bool = True
+        self,
+        name: str,
+        code: Code | str | None = None,
+        *,
+        placement: Placement = "spread",
+        margin: bool = True,
+        offline_reads: bool = False,
     ) -> api.BucketInfo:
         """Create a bucket. Raises `Conflict` if the name is taken.
 
         `code` is text such as "4+2", or a `planaria.codec.Code`. The default is 4+4, or for a "spread" bucket on fewer
         than eight nodes, one shard for each node. `placement` is "spread", "latency" or "cost"; a "cost" bucket keeps
         full copies and takes no code. With `margin`, a put succeeds only once it would survive the loss of one node.
+        `offline_reads` is as for `set_bucket`.
         """
         if isinstance(code, str):
             try:
@@ -343,8 +363,29 @@ class AsyncClient:
             except CodecError as error:
                 raise BadRequest(str(error)) from None
         limits.check_bucket_name(name)
-        request = api.CreateBucket(id=new_id(), name=name, code=code, placement=placement, margin=1 if margin else 0)
-        return await self._session.call(api.CREATE_BUCKET, request)
+        request = api.CreateBucket(
+            id=new_id(),
+            name=name,
+            code=code,
+            placement=placement,
+            margin=1 if margin else 0,
+            offline_reads=offline_reads,
+        )
+        info = await self._session.call(api.CREATE_BUCKET, request)
+        if offline_reads and not info.offline_reads:
+            raise Unavailable(
+                f"The bucket {name} was made, but without offline reads, since the coordinator is too old for them. "
+                f"Upgrade it, and run `planaria bucket set {name} --offline-reads`."
+            )
+        return info
+
+    async def set_bucket(self, name: str, *, offline_reads: bool) -> api.BucketInfo:
+        """Choose whether a site that is cut off from the catalog may list and read what it can decode of a bucket.
+
+        It may then miss later writes and deletes, and keys that were revoked meanwhile.
+        """
+        limits.check_bucket_name(name)
+        return await self._session.call(SET_OFFLINE_READS, SetOfflineReads(name, offline_reads))
 
     async def convert_bucket(
         self,

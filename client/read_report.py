@@ -27,6 +27,8 @@ class ReadReport:
         self._suspect_segments.clear()
 
     async def send(self, session: Session) -> None:
+        if session.is_stale:  # A coordinator that is cut off could do nothing about it.
+            return
         await session.report_failures(self._failed_nodes)
         while self._suspect_segments:
             request = api.Suspect(self._bucket, self._suspect_segments.pop())

@@ -25,6 +25,7 @@ from ..protocol.transport.http_client import Coordinators, Http, LocalShortage
 from ..protocol.transport.shard_download import Downloads
 from ..protocol.transport.stalls import StallHistory
 from .locator import LARGE_BYTES, Locator
+from .offline import OfflineReads, StaleCallback, StaleReads
 from .outages import COORDINATORS, Outages, Retry, WaitCallback
 from .remote_hedges import RemoteHedges
 from .settings import ClientSettings, find_settings, own_settings
@@ -46,6 +47,7 @@ class Connections:
         self.write_stalls = StallHistory()
         self.locator = Locator()
         self.remote_hedges = RemoteHedges()
+        self.offline = OfflineReads(self.http, settings.coordinators)
         self.reported_at: dict[NodeName, float] = {}  # When each node's failure was last reported to a coordinator.
         self._small_write_batchers: dict[str, Batcher[WriteSmall, Receipt]] = {}  # The key is a node's URL.
 
@@ -67,6 +69,7 @@ class Connections:
         for batcher in self._small_write_batchers.values():
             batcher.close()
         self.locator.close()
+        self.offline.close()
         self.downloads.close()
         await self.http.close()
 
@@ -79,7 +82,9 @@ class Session:
         self.connections = connections
         self.at = settings.at
         self.outages = Outages()  # This waits for none. `for_transfer` gives a session that does.
-        self._coordinators = Coordinators(connections.http, settings.coordinators, token or settings.token)
+        self._token = token or settings.token
+        self._coordinators = Coordinators(connections.http, settings.coordinators, self._token)
+        self._stale_reads: StaleReads | None = None  # Only a session from `with_offline_reads` has it.
         self._batchers: dict[str, Batcher[Any, Any]] = {}  # The key is a route's name.
 
     def for_transfer(
@@ -89,6 +94,17 @@ class Session:
         session = copy.copy(self)
         session.outages = Outages(self.connections.settings.retry_seconds, on_wait, is_abandoned=is_abandoned)
         return session
+
+    def with_offline_reads(self, on_stale: StaleCallback) -> "Session":
+        """The same session for one command or request that only reads, and so may be answered offline."""
+        session = copy.copy(self)
+        session._stale_reads = StaleReads(self.connections.offline, self._token, on_stale)
+        return session
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether it has been given an offline answer."""
+        return self._stale_reads is not None and self._stale_reads.is_stale
 
     async def call(self, route: Route[Request, Response], request: Request) -> Response:
         request = _with_request_id(request)
@@ -137,16 +153,23 @@ class Session:
         return await self._coordinators.call(api.LIST_LANDMARKS, Empty())
 
     async def _send(self, route: Route[Request, Response], request: Request) -> Response:
+        if self._stale_reads:
+            return await self._stale_reads.call(route, request, partial(self._send_as_usual, route, request))
+        return await self._send_as_usual(route, request)
+
+    async def _send_as_usual(self, route: Route[Request, Response], request: Request) -> Response:
         locator = self.connections.locator
         if locator.near and isinstance(request, api.Locate | api.Begin):
             request = structs.replace(request, near=locator.near)
             await locator.refresh(self.fetch_landmarks, wait=False)
         if route.name not in _BATCH_SIZES:
-            return await self._coordinators.call(route, request)
-        if route.name not in self._batchers:
-            send_batch = partial(self._coordinators.call_many, route)
-            self._batchers[route.name] = Batcher(send_batch, _BATCH_SIZES[route.name])
-        response: Response = await self._batchers[route.name].submit(request)
+            response = await self._coordinators.call(route, request)
+        else:
+            if route.name not in self._batchers:
+                send_batch = partial(self._coordinators.call_many, route)
+                self._batchers[route.name] = Batcher(send_batch, _BATCH_SIZES[route.name])
+            response = await self._batchers[route.name].submit(request)
+        self.connections.offline.record_served()
         return response
 
     async def report_failures(self, nodes: Iterable[NodeName]) -> None:

@@ -11,6 +11,7 @@ from ..protocol.errors import BadRequest
 from ..protocol.limits import PAGE
 from ..protocol.messages.client_api import ListedObject
 from .async_client import AsyncClient, PathLike
+from .offline import StaleCallback
 from .outages import WaitCallback
 
 P = ParamSpec("P")
@@ -45,9 +46,17 @@ class Client:
         at: str | None = None,
         retry_for: float | None = None,
         on_wait: WaitCallback | None = None,
+        on_stale: StaleCallback | None = None,
     ) -> None:
         self._client = AsyncClient(
-            home, coordinators=coordinators, token=token, ca_file=ca_file, at=at, retry_for=retry_for, on_wait=on_wait
+            home,
+            coordinators=coordinators,
+            token=token,
+            ca_file=ca_file,
+            at=at,
+            retry_for=retry_for,
+            on_wait=on_wait,
+            on_stale=on_stale,
         )
         started: Future[tuple[asyncio.AbstractEventLoop, asyncio.Event]] = Future()
 
@@ -91,6 +100,7 @@ class Client:
     delete_unfinished = _blocking(AsyncClient.delete_unfinished)
     create_bucket = _blocking(AsyncClient.create_bucket)
     convert_bucket = _blocking(AsyncClient.convert_bucket)
+    set_bucket = _blocking(AsyncClient.set_bucket)
     bucket = _blocking(AsyncClient.bucket)
     buckets = _blocking(AsyncClient.buckets)
     delete_bucket = _blocking(AsyncClient.delete_bucket)

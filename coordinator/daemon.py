@@ -1,20 +1,24 @@
 """The coordinator daemon: opens the catalog, serves its routes, and leads if no other does."""
 
 import logging
+from functools import partial
 from pathlib import Path
 
 from ..codec import kernel
+from ..protocol.errors import Unreachable
 from ..protocol.transport.http_client import Http
 from ..runtime.daemon import run_all, run_daemon
 from ..runtime.http_server import new_app, serving
 from .admin.demand import DemandCounter
 from .api.admin import AdminRoutes
-from .api.auth import Router
+from .api.auth import Router, authenticate
 from .api.buckets import BucketRoutes
 from .api.conversion import ConversionRoutes
 from .api.credentials import CredentialRoutes
 from .api.join import JoinRoutes
 from .api.metrics import MetricsRoutes
+from .api.offline import OfflineRoutes
+from .api.offline_settings import OfflineSettingsRoutes
 from .api.read import ReadRoutes
 from .api.rebuild import RebuildRoutes
 from .api.register import RegisterRoutes
@@ -28,8 +32,11 @@ from .leader.election import LeaderElection
 from .nodes.introducer import Introducer
 from .nodes.monitor import NodeMonitor
 from .nodes.outbox_sender import OutboxSender
+from .offline.catalog_link import DatabaseLink
+from .offline.registry_copy import RegistryCopy
 from .planning import brokers
 from .settings import CoordinatorSettings
+from .standby import load_registry_copy, serve_as_standby, serve_until_opened
 
 log = logging.getLogger(__name__)
 
@@ -37,13 +44,28 @@ log = logging.getLogger(__name__)
 def run_coordinator(
     settings: CoordinatorSettings, backend: DashboardBackend, settings_file: Path | None = None
 ) -> None:
-    run_daemon(settings, lambda: _serve(settings, backend, settings_file))
+    if settings.standby_of:
+        run_daemon(settings, lambda: serve_as_standby(settings, settings_file))
+    else:
+        run_daemon(settings, lambda: _serve(settings, backend, settings_file))
+
+
+async def _open_catalog(settings: CoordinatorSettings, registry_copy: RegistryCopy) -> Catalog:
+    open_catalog = partial(Catalog, settings.catalog, settings.cluster)
+    try:
+        return open_catalog()
+    except Unreachable as error:
+        if not registry_copy.allows_offline_reads:
+            raise
+        log.warning("starting without the catalog", extra={"cause": str(error)})
+    return await serve_until_opened(settings, registry_copy, open_catalog)
 
 
 async def _serve(settings: CoordinatorSettings, backend: DashboardBackend, settings_file: Path | None) -> None:
     brokers.check_settings(settings)
     kernel.self_test()
-    catalog = Catalog(settings.catalog, settings.cluster)
+    registry_copy = load_registry_copy(settings, settings_file)
+    catalog = await _open_catalog(settings, registry_copy)
     context = Context(settings, catalog, Http(settings.ca_file), settings_file)
 
     # These run at every coordinator. The election starts the rest of the background work, at the leader only.
@@ -63,6 +85,10 @@ async def _serve(settings: CoordinatorSettings, backend: DashboardBackend, setti
     AdminRoutes(context, monitor, outbox_sender, election, demand).add_to(router)
     RebuildRoutes(context, outbox_sender, election).add_to(router)
     ReleaseRoutes(context).add_to(router)
+    OfflineSettingsRoutes(context, outbox_sender).add_to(router)
+    link = DatabaseLink(catalog, registry_copy)
+    offline = OfflineRoutes(settings, context.node_client, registry_copy, link, partial(authenticate, context))
+    offline.add_to(app)
     JoinRoutes(context).add_to(app)
     MetricsRoutes(context, monitor, election).add_to(app)
     dashboard = Dashboard(context, backend)
@@ -79,6 +105,7 @@ async def _serve(settings: CoordinatorSettings, backend: DashboardBackend, setti
                 outbox_sender.run(),
                 election.run(),
                 demand.run(),
+                offline.run(),
                 Introducer(context, monitor.registered_boots).run(),
             )
     finally:

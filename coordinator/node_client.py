@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from typing import Literal
 
+from ..protocol.formats.registry import NodeRecord
 from ..protocol.messages.node_api import Target
 from ..protocol.messages.route import Request, Response, Route
 from ..protocol.security.forwarding import sign_forwarding
@@ -25,5 +26,5 @@ class NodeClient:
         signatures = sign_forwarding(self._signer, segment_id, targets)
         return self._signer.grant("write", segment_id, lease_stamp, time.time(), signatures)
 
-    async def call(self, node: NodeView, route: Route[Request, Response], request: Request) -> Response:
+    async def call(self, node: NodeView | NodeRecord, route: Route[Request, Response], request: Request) -> Response:
         return await self._http.call(node.url, self.grant("manage", node.identity), route, request)

@@ -19,7 +19,7 @@ class CoordinatorSettings(DaemonSettings, frozen=True, kw_only=True):
     cluster_key: Annotated[str, Meta(min_length=32)]
     """The secret from which every credential and token derives, and which cannot be recovered from the nodes."""
     catalog: str
-    """The URL of the catalog's database: `sqlite:///` followed by an absolute path, or `postgresql://...`."""
+    """The catalog's URL: `sqlite:///` and an absolute path, or `postgresql://...`. A standby's is empty."""
     brokers: Annotated[tuple[str, ...], Meta(min_length=1)]
     """The URLs of the MQTT brokers that serve every site. One that ends in `?optional` counts once it has answered."""
     broker_username: str | None = None
@@ -50,8 +50,12 @@ class CoordinatorSettings(DaemonSettings, frozen=True, kw_only=True):
     """The time from the end of one scrub to the start of the next. With 0, a scrub runs only on request."""
     scrub_bytes_per_second: Annotated[int, Meta(gt=0)] = 16 << 20
     """The rate at which each node reads its shards during a scheduled scrub."""
+    standby_of: tuple[str, ...] = ()
+    """For a standby, the URLs of the coordinators that have the catalog."""
 
     def __post_init__(self) -> None:
+        if self.catalog and self.standby_of:
+            raise ValueError("a standby has no catalog, so leave `catalog` empty or remove `standby_of`")
         # With a relative path, a coordinator that is started from another directory would find an empty catalog.
         if re.match(r"sqlite:///[^/]", self.catalog):
             raise ValueError("`catalog` needs an absolute path, as in sqlite:////var/lib/planaria/catalog.sqlite")

@@ -34,7 +34,9 @@ class CredentialCache:
         issued = None
         try:
             if re.fullmatch("[A-Za-z0-9]{1,64}", access_key):
-                issued = await self._gateway_session.call(GET_CREDENTIAL, CredentialRef(access_key))
+                # An offline answer is good enough, since the coordinator checks the credential at every call.
+                lookup = self._gateway_session.with_offline_reads(on_stale=lambda _: None)
+                issued = await lookup.call(GET_CREDENTIAL, CredentialRef(access_key))
         except NotFound:
             self._by_access_key.pop(access_key, None)
         except Denied:

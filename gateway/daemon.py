@@ -50,11 +50,14 @@ class Gateway:
                 raise unsupported("uploads from a form; use a presigned PUT")
             signature = parse_signature(head, time.time())
             credential = await self._credentials.find(signature.access_key)
+            session = credential.session.for_transfer(is_abandoned=exchange.has_hung_up)
+            if http.method in ("GET", "HEAD"):
+                session = session.with_offline_reads(exchange.mark_stale)
             request = AuthenticatedRequest(
                 exchange=exchange,
                 head=head,
                 signature=signature.verify(credential.secret),
-                session=credential.session.for_transfer(is_abandoned=exchange.has_hung_up),
+                session=session,
                 region=self._region,
                 download_budget=self._download_budget,
             )

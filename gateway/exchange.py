@@ -32,9 +32,14 @@ class Exchange:
         self.operation: str | None = None
         # The response whose status has been sent, if any. `start_stream` sets it.
         self.stream: web.StreamResponse | None = None
+        self._is_stale = False  # `mark_stale` sets it.
         # Whether the client is holding its body back until it gets 100 Continue. `read_body` clears it.
         expects_continue = http.headers.get("Expect", "").lower() == "100-continue"
         self._awaits_continue = expects_continue and http.version == HttpVersion11
+
+    def mark_stale(self, _: str) -> None:
+        """The response rests on an offline read."""
+        self._is_stale = True
 
     def has_hung_up(self) -> bool:
         """Whether the client has closed its connection."""
@@ -136,6 +141,8 @@ class Exchange:
     def _add_common_headers(self, response: web.StreamResponse) -> None:
         response.headers["x-amz-request-id"] = self.request_id
         response.headers["Server"] = "Planaria"
+        if self._is_stale:
+            response.headers["x-planaria-stale"] = "true"
         # If the body has not all arrived, what comes next on the connection could be the body or a new request.
         if self._awaits_continue or not self.http.content.is_eof():
             response.force_close()

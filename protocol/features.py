@@ -26,7 +26,7 @@ def _feature(name: str, words: str, *roles: DaemonRole) -> Feature:
     return FEATURES[-1]
 
 
-SEGMENTED_PUTS = _feature("segments", "resumable puts", "coordinator")
+SEGMENTED_PUTS = _feature("segments", "large puts in segments that can be resumed", "coordinator")
 READ_LEASES = _feature("read-leases", "reads that outlast a delete", "coordinator")
 LASTING_TOMBSTONES = _feature("tombstones", "deletes that outlast a restore", "coordinator")
 HEARTBEAT_STREAM = _feature(node_api.HEARTBEAT_STREAM, "heartbeats without a broker", "node", "coordinator")
@@ -35,6 +35,7 @@ RELAY = _feature(node_api.RELAY, "the least repair traffic between sites", "node
 INTRODUCTIONS = _feature(node_api.INTRODUCTIONS, "nodes that follow a coordinator to a new address", "node")
 CONVERSION = _feature("convert", "conversion of buckets", "coordinator")
 RECODE = _feature(node_api.RECODE, "conversions with the least traffic", "node")
+OFFLINE_READS = _feature("offline-reads", "offline reads", "node", "coordinator")
 
 
 def names_for(role: DaemonRole) -> tuple[str, ...]:

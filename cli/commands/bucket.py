@@ -22,6 +22,7 @@ app = typer.Typer(name="bucket", help="Create, change, list and remove buckets. 
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The bucket's name.")]
 _ADVANCED = "Advanced code parameters"
+_OFFLINE_READS = "Let a site that is cut off from the catalog list and read what it can decode, which may be stale."
 
 
 @app.command()
@@ -52,6 +53,7 @@ def create(
     margin: Annotated[
         bool, typer.Option(help="Accept a put only once the object would stay readable if one more node failed.")
     ] = True,
+    offline_reads: Annotated[bool, typer.Option(help=_OFFLINE_READS)] = False,
     d: Annotated[
         int | None,
         typer.Option("-d", "--d", help="The number of helpers in a repair round.", rich_help_panel=_ADVANCED),
@@ -88,7 +90,11 @@ def create(
             chosen = Code.at(k, m, point or "ms", d=d, r=r, alpha=alpha, beta=beta, construction=construction)
         except CodecError as error:
             raise BadRequest(str(error)) from None
-    with_client(lambda client: client.create_bucket(name, chosen, placement=placement, margin=margin))
+    with_client(
+        lambda client: client.create_bucket(
+            name, chosen, placement=placement, margin=margin, offline_reads=offline_reads
+        )
+    )
     detail = call(operator_api.SHOW_BUCKET, client_api.BucketRef(name))
     if json:
         print_json(_detail_json(detail))
@@ -109,16 +115,28 @@ def set_(
         Literal["ms", "mt", "rs"] | None, typer.Option(help="Convert the objects to this kind of code.")
     ] = None,
     placement: Annotated[Placement | None, typer.Option(help="Convert the objects to this placement.")] = None,
+    offline_reads: Annotated[
+        bool | None, typer.Option("--offline-reads/--no-offline-reads", help=_OFFLINE_READS)
+    ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Show what it would cost, and change nothing.")] = False,
     wait: Annotated[
         bool, typer.Option(help="Wait until the objects are converted. The conversion goes on after Ctrl-C.")
     ] = True,
     json: JsonFlag = False,
 ) -> None:
-    """Change a bucket's code or placement. Its objects are converted in the background, and stay in use meanwhile."""
+    """Change a bucket. Its objects are converted to a new code or placement in the background, and stay in use."""
+    if offline_reads is not None and dry_run:
+        raise BadRequest("--dry-run shows the cost of a conversion. Leave out that, or the choice of offline reads.")
     if code is None and point is None and placement is None:
-        raise BadRequest("Nothing to change. Give --code, --point or --placement.")
+        if offline_reads is None:
+            raise BadRequest("Nothing to change. Give --code, --point, --placement or --offline-reads.")
+        info = _set_offline_reads(name, offline_reads)
+        if json:
+            print_json(_summary_json(info))
+        return
     begun = begin_conversion(name, code, point, placement, dry_run=dry_run)
+    if offline_reads is not None:
+        _set_offline_reads(name, offline_reads)
     if json:
         print_json({"name": name, **conversion_json(begun), "dry_run": dry_run})
     else:
@@ -129,6 +147,12 @@ def set_(
         wait_for_conversion(name, begun)
         if begun.segments and not json:
             say("Done.")
+
+
+def _set_offline_reads(name: str, allowed: bool) -> client_api.BucketInfo:
+    info = with_client(lambda client: client.set_bucket(name, offline_reads=allowed))
+    note(f"Offline reads of {name} are {'on' if info.offline_reads else 'off'}.")
+    return info
 
 
 @app.command()
@@ -234,6 +258,8 @@ def _print_properties(detail: operator_api.BucketDetail) -> None:
         shape = f"d={code.d}, r={code.r}, alpha={code.alpha}, beta={code.beta}, B={code.packets}"
         say(f"  Code       {code} at {code.point} ({shape}): any {code.k} shards give the data")
     say(f"  Placement  {status.info.placement}")
+    if status.info.offline_reads:
+        say("  Offline    a site that is cut off from the catalog reads what it can decode")
     say(f"  Overhead   {_overhead(detail):.2f} bytes stored for each byte")
     costs = _costs_between_sites(detail)
     if not costs:  # A round on several sites is no plain broadcast, so these figures would not hold for it.

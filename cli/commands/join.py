@@ -77,6 +77,13 @@ def join(
         bool,
         typer.Option("--replace", help="Replace the cluster's node of the same name, or the key that this client has."),
     ] = False,
+    standby: Annotated[
+        bool,
+        typer.Option(
+            "--standby",
+            help="Join as a coordinator that never has the catalog, and serves this site's offline reads.",
+        ),
+    ] = False,
     refresh: Annotated[
         bool,
         typer.Option(
@@ -125,6 +132,7 @@ def join(
         at=at,
         catalog=catalog and secret_input.catalog_url(catalog),
         replace=replace,
+        standby=standby,
     )
     result = run(join.join(home(), join_token, options))
     if json:
@@ -143,6 +151,9 @@ def _print_next_steps(result: "JoinResult") -> None:
         command = shlex.join(["mosquitto", "-c", str(result.settings_file)])
         say(f"Joined as a broker at {result.url}. Start `{command}`, or {service}.")
         say("Then assign it to its site, under `brokers` in the topology.")
+    elif result.standby:
+        say(f"Joined as a standby at {result.url}. Start `planaria coordinator run`, or {service}.")
+        say("Then run `planaria join --refresh` for this site's clients and gateways, and restart the gateways.")
     else:
         joined_as = f"the node {result.name}" if result.name else f"a {result.role}"
         if result.domain:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ...runtime.text import format_size, printable
+from ..render import staleness
 from ..render.output import JsonFlag, JsonListPrinter, note
 from ..session import with_client
 
@@ -51,6 +52,6 @@ def ls(
 
     count = with_client(print_unfinished if unfinished else print_objects)
     if json:
-        json_list.finish()
+        json_list.finish(**staleness.json_fields())
     elif not count:
         note(f"There is nothing {'unfinished ' if unfinished else ''}in {address}.")

@@ -38,8 +38,10 @@ class JsonListPrinter:
         print(f"{before}\n  {json.dumps(msgspec.to_builtins(item))}", end="")
         self._is_open = True
 
-    def finish(self) -> None:
-        print("\n]}" if self._is_open else f"{self._opening}]}}")
+    def finish(self, **fields: object) -> None:
+        """Further fields follow the list."""
+        ending = "".join(f", {json.dumps(name)}: {json.dumps(value)}" for name, value in fields.items())
+        print(f"\n]{ending}}}" if self._is_open else f"{self._opening}]{ending}}}")
 
 
 def say(message: str) -> None:

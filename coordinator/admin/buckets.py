@@ -5,12 +5,12 @@ import time
 from functools import partial
 
 from ...codec.code import Code
-from ...protocol import limits
+from ...protocol import features, limits
 from ...protocol.errors import BadRequest
 from ...protocol.formats.registry import Bucket, Group, Placement
 from ...protocol.messages.client_api import BucketInfo, CreateBucket
 from ...runtime.text import pluralize
-from ..catalog import buckets, requests
+from ..catalog import buckets, releases, requests
 from ..context import Context
 from ..planning.steps import nodes_needed, plannable_nodes
 from .placement_errors import placement_errors
@@ -21,6 +21,9 @@ _DEFAULT_SHARDS = 8
 async def create_bucket(context: Context, request: CreateBucket) -> BucketInfo:
     limits.check_bucket_name(request.name)
     await context.catalog.refresh()
+    if request.offline_reads:
+        view = context.cluster_view()
+        await context.catalog.read_batched(lambda snapshot: releases.require(snapshot, view, features.OFFLINE_READS))
     placer = context.placer()
     nodes = plannable_nodes(context.cluster_view(), placer)
     code = choose_code(request.code, request.placement, len(nodes))
@@ -38,6 +41,7 @@ async def create_bucket(context: Context, request: CreateBucket) -> BucketInfo:
         margin=request.margin,
         time_ns=time.time_ns(),
         groups=groups,
+        offline_reads=request.offline_reads,
     )
     create = partial(buckets.create, bucket=bucket)
     return await context.catalog.write(lambda txn: requests.carry_out(txn, request.request_id, create))

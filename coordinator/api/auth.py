@@ -11,6 +11,8 @@ from ...protocol.messages.route import Request, Response, Route
 from ...protocol.security import tokens
 from ...runtime.http_server import add_route
 from ..context import Context
+from ..model.registry import Registry
+from ..settings import CoordinatorSettings
 
 Permission = Literal[
     "read",  # objects and listings
@@ -45,14 +47,26 @@ def require_bucket_access(caller: Credential, bucket: str) -> None:
 
 async def authenticate(context: Context, token: str, permission: Permission) -> Credential:
     """The credential that the token stands for. Raises Denied unless it is valid and has the permission."""
+    credential_id = check_secret(context.settings, token)
+    is_known = credential_id in _BUILT_IN_CREDENTIALS or credential_id in context.catalog.registry.credentials
+    if not is_known and credential_id != tokens.NODE:
+        await context.catalog.refresh()  # another coordinator may have issued it just now
+    return authorize(context.catalog.registry, credential_id, permission)
+
+
+def check_secret(settings: CoordinatorSettings, token: str) -> str:
+    """The id of the token's credential. Raises Denied unless the token is this cluster's."""
     credential_id, _, secret = token.partition(".")
-    if not tokens.same(secret, tokens.secret_of(context.settings.cluster_key, credential_id)):
+    if not tokens.same(secret, tokens.secret_of(settings.cluster_key, credential_id)):
         raise Denied("The credentials are missing, or are not this cluster's. Check PLANARIA_HOME and its client.toml.")
+    return credential_id
+
+
+def authorize(registry: Registry, credential_id: str, permission: Permission) -> Credential:
+    """Raises Denied unless the credential exists and has the permission."""
     if credential_id == tokens.NODE and permission == "register":
         return _NODE_CREDENTIAL
-    if credential_id not in _BUILT_IN_CREDENTIALS and credential_id not in context.catalog.registry.credentials:
-        await context.catalog.refresh()  # another coordinator may have issued it just now
-    caller = _BUILT_IN_CREDENTIALS.get(credential_id) or context.catalog.registry.credentials.get(credential_id)
+    caller = _BUILT_IN_CREDENTIALS.get(credential_id) or registry.credentials.get(credential_id)
     if not caller:
         raise Denied(
             "The credentials were revoked, or are not for this kind of request. "

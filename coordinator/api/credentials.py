@@ -5,14 +5,13 @@ their copies of the registry, from which a lost catalog is rebuilt. The outbox b
 """
 
 from ...protocol import limits
-from ...protocol.errors import BadRequest, Conflict, NotFound
+from ...protocol.errors import BadRequest, Conflict
 from ...protocol.formats.registry import Credential
 from ...protocol.messages import operator_api as api
 from ...protocol.messages.route import Empty
 from ...protocol.security import tokens
 from ..catalog.transaction import Transaction
 from ..context import Context
-from ..model.registry import Registry
 from ..nodes.outbox_sender import OutboxSender
 from .auth import Router
 from .repeats import write_once
@@ -52,7 +51,7 @@ class CredentialRoutes:
 
     async def _revoke(self, request: api.RevokeCredential) -> Empty:
         def remove(txn: Transaction) -> None:
-            credential = _find_credential(txn.registry, request.name)
+            credential = txn.registry.credential(request.name)
             txn.put_registry_entry("credential", credential.id, None)
 
         await write_once(self._catalog, request.request_id, remove)
@@ -63,9 +62,7 @@ class CredentialRoutes:
         return await self._catalog.read(lambda snapshot: list(snapshot.registry.credentials.values()))
 
     async def _get(self, request: api.CredentialRef) -> api.IssuedCredential:
-        credential = await self._catalog.read_batched(
-            lambda snapshot: _find_credential(snapshot.registry, request.name)
-        )
+        credential = await self._catalog.read_batched(lambda snapshot: snapshot.registry.credential(request.name))
         return self._with_secret(credential)
 
     def _with_secret(self, credential: Credential) -> api.IssuedCredential:
@@ -80,12 +77,3 @@ def _check_credential(credential: Credential) -> None:
         raise BadRequest("The id of a credential must be 16 to 64 letters and digits.")
     if credential.buckets is not None and credential.role not in ("read", "write"):
         raise BadRequest("Only credentials that read or write can be limited to buckets.")
-
-
-def _find_credential(registry: Registry, id_or_name: str) -> Credential:
-    if id_or_name in registry.credentials:
-        return registry.credentials[id_or_name]
-    for credential in registry.credentials.values():
-        if credential.name == id_or_name:
-            return credential
-    raise NotFound(f"There are no credentials called {id_or_name[:80]}. `planaria key ls` lists those that exist.")

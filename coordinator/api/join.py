@@ -56,10 +56,11 @@ class JoinRoutes:
         coordinator_urls = await self._coordinator_urls()
         if role == "node":
             self._check_node_name(request)
-        if role == "coordinator" and not context.catalog.shared:
+        if role == "coordinator" and not context.catalog.shared and not request.standby:
             raise BadRequest(
                 "The catalog is in SQLite, which only one coordinator can use. "
-                "Move it to PostgreSQL first, with `planaria catalog move URL`."
+                "Move it to PostgreSQL first, with `planaria catalog move URL`. "
+                "For offline reads alone, pass --standby."
             )
         authority = self._load_authority()
         certificate = authority.certify(request.signing_request, role, request.hosts)
@@ -69,7 +70,7 @@ class JoinRoutes:
             certificate=certificate,
             coordinators=tuple(coordinator_urls),
             settings=self._settings_for(role),
-            authority_key=authority.key if role == "coordinator" else None,
+            authority_key=authority.key if role == "coordinator" and not request.standby else None,
             topology_domain=self._topology_domain(request.name) if request.name else None,
         )
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from msgspec import structs
 
 from ...protocol import limits
-from ...protocol.formats.records import Extent, Version
+from ...protocol.formats.records import Version
 from ...protocol.formats.registry import Bucket, Credential
 from ...protocol.ids import FIRST_ROUND, NodeName
 from ...protocol.messages import client_api as api
@@ -27,11 +27,11 @@ from ..catalog.transaction import Snapshot, Transaction
 from ..catalog.unreferenced import UnreferencedShard
 from ..context import Context
 from ..model.cluster_view import ClusterView
+from ..model.extents import extents_from
 from ..model.layout import SegmentRecord
 from ..planning.lease_expiry import hold_seconds
 from .auth import Router
 
-_SEGMENTS_PER_RESPONSE = 32
 _RENEWALS_PER_LEASE = 4  # so that a few may be lost or late
 _VERSIONS_AT_ONCE = 100
 _MOST_LISTED_METADATA_LENGTH = 256
@@ -169,7 +169,7 @@ def _find_retained(snapshot: Snapshot, request: api.Locate, caller: Credential) 
     retained = retained_versions.find(snapshot, version_id) if version_id else None
     if not retained or (retained.bucket.name, retained.version.key) != (request.bucket, request.key):
         return None
-    extents = [] if request.offset is None else _extents_from(retained.version, request.offset)
+    extents = [] if request.offset is None else extents_from(retained.version, request.offset)
     cluster = snapshot.cluster_row.id
     records = [(offset, retained.segment_record(cluster, extent.segment, extent.size)) for offset, extent in extents]
     return _FoundObject(retained.bucket, retained.version, records, unreferenced_shards=[])
@@ -180,7 +180,7 @@ def _find_object(snapshot: Snapshot, request: api.Locate, view: ClusterView) -> 
         snapshot.require_current()  # a catalog that is out of date cannot say that the bucket does not exist
     bucket = snapshot.registry.bucket(request.bucket)
     version = objects.require(snapshot, bucket, request.key)
-    extents = [] if request.offset is None else _extents_from(version, request.offset)
+    extents = [] if request.offset is None else extents_from(version, request.offset)
     records = segments.find(snapshot, [extent.segment for _, extent in extents]) if extents else {}
     # Unreferenced shards cost a further query. A get needs them only where a committed shard is out of reach.
     with_unreferenced = [
@@ -199,22 +199,6 @@ def _in_one_code(found: _FoundObject) -> _FoundObject:
     codes = [record.segment.code for _, record in found.segments]
     count = next((position for position, code in enumerate(codes) if code != codes[0]), None)
     return found if count is None else found._replace(segments=found.segments[:count])
-
-
-def _extents_from(version: Version, offset: int) -> list[tuple[int, Extent]]:
-    """A few extents and their offsets, from the one that holds `offset`. A negative one counts from the end."""
-    if offset < 0:
-        offset = max(0, version.size + offset)
-    extents = []
-    start = 0
-    for extent in version.extents:
-        # An empty object has a segment too, though it holds no byte.
-        if start + extent.size > offset or (start == offset and not version.size):
-            extents.append((start, extent))
-            if len(extents) == _SEGMENTS_PER_RESPONSE:
-                break
-        start += extent.size
-    return extents
 
 
 def _holders_of(found: _FoundObject, view: ClusterView) -> Iterator[NodeName]:

@@ -17,10 +17,10 @@ def infos(snapshot: Snapshot, only: Bucket | None = None) -> list[BucketInfo]:
     """Of every bucket in the order of their names, or of only one."""
     buckets = [only] if only else sorted(snapshot.registry.buckets.values(), key=lambda bucket: bucket.name)
     totals = usage.by_bucket(snapshot, only.id if only else None)
-    return [_info(bucket, totals.get(bucket.id, BucketUsage())) for bucket in buckets]
+    return [info_of(bucket, totals.get(bucket.id, BucketUsage())) for bucket in buckets]
 
 
-def _info(bucket: Bucket, totals: BucketUsage) -> BucketInfo:
+def info_of(bucket: Bucket, totals: BucketUsage) -> BucketInfo:
     return BucketInfo(
         name=bucket.name,
         code=bucket.code,
@@ -29,6 +29,7 @@ def _info(bucket: Bucket, totals: BucketUsage) -> BucketInfo:
         time_ns=bucket.time_ns,
         objects=totals.objects,
         size=totals.size,
+        offline_reads=bucket.offline_reads,
     )
 
 

@@ -91,6 +91,7 @@ class Catalog:
         except BaseException:
             self._close_database()
             raise
+        self.answered_at = time.monotonic()  # when the last transaction ended well; any thread sets it
         self._transaction_failed = False  # any thread's failed transaction sets it, and `watch_schema` clears it
         self._writer = ThreadPoolExecutor(1, "catalog-writer")
         self._readers = ThreadPoolExecutor(_READER_THREADS, "catalog-reader")
@@ -278,6 +279,7 @@ class Catalog:
         try:
             with begin(self._engine, writing=writing, one_statement=one_statement) as connection:
                 yield connection
+            self.answered_at = time.monotonic()
         except Unreachable as error:
             self._transaction_failed = True
             if isinstance(error, DatabaseFailed):

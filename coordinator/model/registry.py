@@ -82,6 +82,14 @@ class Registry:
             raise NotFound(f"There is no node {name[:80]}. `planaria status` lists those that exist.")
         return self.nodes_by_name[name]
 
+    def credential(self, id_or_name: str) -> Credential:
+        if id_or_name in self.credentials:
+            return self.credentials[id_or_name]
+        for credential in self.credentials.values():
+            if credential.name == id_or_name:
+                return credential
+        raise NotFound(f"There are no credentials called {id_or_name[:80]}. `planaria key ls` lists those that exist.")
+
     def belongs(self, identity: NodeId) -> bool:
         """Whether this node has joined, and has not been forgotten."""
         return identity in self.nodes and self.nodes[identity].state != "forgotten"

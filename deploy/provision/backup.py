@@ -50,6 +50,8 @@ def back_up(
     earlier_nodes: tuple[BackedUpNode, ...] = (),
 ) -> BackupResult:
     """`save` makes the backup durable, or raises. It names `earlier_nodes` if the catalog cannot say."""
+    if settings.standby_of:
+        raise BadRequest("A standby lacks the CA's key. Run `planaria coordinator backup` on a full coordinator.")
     # This comes first, so that secrets which change meanwhile do not count as saved.
     secrets_fingerprint = fingerprint(settings, settings_file)
     backup = structs.replace(_read_home(settings, settings_file), nodes=earlier_nodes)

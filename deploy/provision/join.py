@@ -41,7 +41,7 @@ from ...protocol.security.tls import is_loopback, require_private_url
 from ...protocol.transport.http_client import Coordinators, Http
 from ...runtime.durable import write_file
 from ...runtime.settings import Settings, update_values
-from . import mosquitto
+from . import mosquitto, standby
 from .host import DEFAULT_PORTS, Address, Host, address_towards, is_foreign_address
 from .join_token import JoinToken
 from .recertify import check_shared_catalog, has_own_authority, recertify
@@ -62,6 +62,7 @@ class JoinOptions:
     at: str | None = None
     catalog: str | None = None
     replace: bool = False
+    standby: bool = False
 
 
 _OPTIONS_BY_ROLE = {
@@ -69,7 +70,7 @@ _OPTIONS_BY_ROLE = {
     "node": {"host", "port", "name", "data", "domain", "replace"},
     "broker": {"host", "port"},
     "gateway": {"host", "port", "at"},
-    "coordinator": {"host", "port", "catalog"},
+    "coordinator": {"host", "port", "catalog", "standby"},
 }
 
 
@@ -81,6 +82,7 @@ class JoinResult:
     name: str | None = None
     domain: str | None = None  # a node's, by this join or an earlier one
     notes: tuple[str, ...] = ()
+    standby: bool = False
 
 
 @dataclass(frozen=True)
@@ -108,11 +110,12 @@ async def join(home: Path, token: JoinToken, options: JoinOptions) -> JoinResult
 async def _join_daemon(host: Host, token: JoinToken, options: JoinOptions) -> JoinResult:
     role = token.role
     address = _choose_address(host, token, options)
+    is_standby = role == "coordinator" and standby.is_wanted(host, options.standby, options.catalog)
     if role == "coordinator" and has_own_authority(host):
         return JoinResult(role, recertify(host, token, address, options.catalog), address.url())
     node = _choose_node(host, options) if role == "node" else None
     key = host.existing_or_new_key(role)
-    request = Join(address.hosts, certificates.signing_request(key), replace=options.replace)
+    request = Join(address.hosts, certificates.signing_request(key), replace=options.replace, standby=is_standby)
     if node:
         request = structs.replace(request, name=node.name, identity=node.identity.identity if node.identity else None)
     async with _connect(token) as coordinators:
@@ -122,7 +125,9 @@ async def _join_daemon(host: Host, token: JoinToken, options: JoinOptions) -> Jo
     values: dict[str, object] = {"coordinators": coordinator_urls, **response.settings}
     if node:
         values |= _prepare_data_dir(host, node, response.cluster)
-    if response.authority_key:  # only a coordinator is sent the CA's key
+    if is_standby:
+        values = standby.settings_for(response, coordinator_urls, address)
+    elif response.authority_key:  # only a coordinator is sent the CA's key
         values = _coordinator_settings(host, response, address, options)
         write_file(host.authority_key_file, response.authority_key.encode())
     write_file(host.authority_file, token.authority.encode())
@@ -133,6 +138,9 @@ async def _join_daemon(host: Host, token: JoinToken, options: JoinOptions) -> Jo
         )
         return JoinResult(role, config_file, address.url("mqtts"))
     settings_file = host.save_daemon(role, address, values | _optional_settings(token, options))
+    if is_standby:
+        standby.add_to_readers(host, address)
+        return JoinResult(role, settings_file, address.url(), standby=True)
     if not node:
         return JoinResult(role, settings_file, address.url())
     return JoinResult(role, settings_file, address.url(), node.name, node.domain, _domain_notes(node, response))
@@ -303,6 +311,7 @@ def _coordinator_settings(
     values = {**response.settings, **previous, "ca_key_file": host.authority_key_file.name}
     catalog = options.catalog or str(values["catalog"])
     values["catalog"] = catalog
+    values["standby_of"] = None
     url_is_inherited = not (options.catalog or previous)
     if url_is_inherited and not is_loopback(address.hosts[0]) and is_local(parse_url(catalog)):
         raise BadRequest(

@@ -6,13 +6,14 @@ from ...protocol.errors import Unavailable
 from ...protocol.formats.records import ShardName, Tombstone, Version
 from ...protocol.formats.registry import Entry
 from ...protocol.messages import node_api as api
+from ...protocol.messages import offline_api
 from ...protocol.messages.route import Empty
 from ...protocol.transport.port_check import check_port
 from ...runtime.http_server import add_route
 from ..context import Context
 from ..storage import notices
 from ..tasks.runner import TaskRunner
-from . import rebuild
+from . import offline, rebuild
 
 
 class ControlRoutes:
@@ -21,6 +22,7 @@ class ControlRoutes:
         self._store = context.store
         self._disk = context.disk
         self._tasks = tasks
+        self._by_key = offline.RecordsByKey(context)
 
     def add_to(self, app: web.Application) -> None:
         add_route(app, api.PROBE, self._authenticate, self._probe)
@@ -29,6 +31,8 @@ class ControlRoutes:
         add_route(app, api.ENTRIES, self._authenticate, self._entries)
         add_route(app, api.TOMBSTONES, self._authenticate, self._tombstones)
         add_route(app, api.RECORDS, self._authenticate, self._records)
+        add_route(app, offline_api.RECORDS_IN_RANGE, self._authenticate, self._records_in_range)
+        add_route(app, offline_api.HOLDINGS, self._authenticate, self._holdings)
         add_route(app, api.LACKS, self._authenticate, self._lacks)
         add_route(app, api.START_TASK, self._authenticate, self._start_task)
         add_route(app, api.POLL_TASK, self._authenticate, self._poll_task)
@@ -45,8 +49,12 @@ class ControlRoutes:
 
     async def _deliver(self, _: None, delivery: api.Delivery) -> api.Heartbeat:
         await self._context.upkeep.require_scanned()
-        await self._disk.writes.run(notices.apply, self._store, delivery)
+        await self._disk.writes.run(self._apply, delivery)
         return self._context.heartbeat()
+
+    def _apply(self, delivery: api.Delivery) -> None:
+        notices.apply(self._store, delivery)
+        self._by_key.note_applied(delivery)
 
     async def _inventory(self, _: None, after: api.InventoryCursor) -> list[api.InventoryEntry]:
         await self._context.upkeep.require_scanned()
@@ -60,6 +68,12 @@ class ControlRoutes:
 
     async def _records(self, _: None, after: api.PageCursor) -> list[Version]:
         return await self._disk.reads.run(rebuild.records, self._store, after)
+
+    async def _records_in_range(self, _: None, wanted: offline_api.KeyRange) -> offline_api.RecordsInRange:
+        return await self._by_key.in_range(wanted)
+
+    async def _holdings(self, _: None, request: offline_api.Holdings) -> offline_api.Held:
+        return await self._disk.reads.run(offline.holdings, self._store, request)
 
     async def _lacks(self, _: None, names: list[ShardName]) -> list[ShardName]:
         await self._context.upkeep.require_scanned()

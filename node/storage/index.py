@@ -35,9 +35,12 @@ from .space import require_quota
 _ROWS_AT_ONCE = 50
 _QUERY_WAIT_SECONDS = 1
 _EVICT_BYTES = 64 << 10
+_LAST_STAMP = (1 << 63) - 1
 
 _METADATA = "CAST(coalesce(description, '') AS BLOB)"
 _STORED_SHARD = f"CAST(version AS TEXT), {_METADATA}, CAST(frame AS BLOB)"
+_INVENTORY_VALUES = f"{_METADATA}, counted, versions.stamp, written, frame IS NULL"
+_INVENTORY_SOURCE = "shards LEFT JOIN versions ON versions.id = version"
 
 
 @dataclass(frozen=True, slots=True)
@@ -207,21 +210,33 @@ class Index:
     def inventory_rows(self, after: ShardName | None, limit: int) -> list[InventoryRow]:
         """A row whose key is corrupt names no shard, and is left out."""
         batches = self._rows_after(
-            f"{_METADATA}, counted, versions.stamp, written, frame IS NULL",
-            "shards LEFT JOIN versions ON versions.id = version",
+            _INVENTORY_VALUES,
+            _INVENTORY_SOURCE,
             key_columns=("segment", "idx", "round"),
             after=key_of(after) if after else ("", 0, ""),
             at_once=limit,
         )
         rows: list[InventoryRow] = []
         for batch in batches:
-            for packed_metadata, *stamps, is_file, segment, index, round_id in batch:
-                if name := name_if_valid((segment, index, round_id)):
-                    committed, version, written = map(_number_or_zero, stamps)
-                    rows.append(InventoryRow(name, packed_metadata, committed, version, written, is_file))
+            rows += _valid_inventory_rows(batch)
             if len(rows) >= limit:
                 break
         return rows[:limit]
+
+    def inventory_rows_under(self, prefix: str) -> list[InventoryRow]:
+        """Of the segments whose ids begin with this."""
+        sql = f"SELECT {_INVENTORY_VALUES}, segment, idx, round FROM {_INVENTORY_SOURCE} WHERE segment BETWEEN ? AND ?"
+        return list(_valid_inventory_rows(self._query(sql, (prefix, f"{prefix}~"))))
+
+    def commit_records(self, versions: Sequence[str]) -> list[bytes]:
+        sql = "SELECT CAST(coalesce(record, '') AS BLOB) FROM versions WHERE id = ?"
+        return [row[0] for version in versions for row in self._query(sql, (version,))]
+
+    def tombstone_stamps(self, bucket: str, keys: Sequence[str]) -> dict[str, int]:
+        """A tombstone whose stamp is corrupt covers every version."""
+        sql = "SELECT stamp FROM marks WHERE bucket = ? AND key = ?"
+        found = ((key, row[0]) for key in keys for row in self._query(sql, (bucket, key.encode())))
+        return {key: _number_or_zero(stamp) or _LAST_STAMP for key, stamp in found}
 
     def registry_entries_after(self, kind: str, entry_id: str) -> Iterator[list[bytes]]:
         return self._records_after("registry", ("kind", "id"), (kind, entry_id))
@@ -296,6 +311,13 @@ class Index:
                 if not self._connections:
                     raise DiskFailed("its index is not open")
                 yield self._connections
+
+
+def _valid_inventory_rows(rows: Sequence[Any]) -> Iterator[InventoryRow]:
+    for packed_metadata, *stamps, is_file, segment, index, round_id in rows:
+        if name := name_if_valid((segment, index, round_id)):
+            committed, version, written = map(_number_or_zero, stamps)
+            yield InventoryRow(name, packed_metadata, committed, version, written, is_file)
 
 
 def _number_or_zero(value: object) -> int:

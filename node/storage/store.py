@@ -45,7 +45,7 @@ from pathlib import Path
 from ...protocol.errors import Conflict, Damaged, DiskFull, NotFound, PlanariaError, Unavailable, describe
 from ...protocol.formats.envelope import unpack
 from ...protocol.formats.records import ShardMetadata, ShardName
-from ...protocol.ids import new_id
+from ...protocol.ids import extent_key, new_id
 from ...protocol.limits import PAGE
 from ...protocol.messages.node_api import InventoryEntry
 from ...runtime.durable import make_directory, sync_directory
@@ -249,6 +249,11 @@ class Store:
         page = [self._inventory_entry(row) for row in self.index.inventory_rows(after, PAGE)]
         self.index.require_in_place()
         return page
+
+    def inventory_of(self, segments: Iterable[str]) -> list[InventoryEntry]:
+        """The shards of these segments, and of every other encoding of their extents."""
+        rows = (row for segment in segments for row in self.index.inventory_rows_under(extent_key(segment)))
+        return [self._inventory_entry(row) for row in rows]
 
     def file_rows(self, after: ShardName | None, limit: int) -> tuple[list[ShardName], ShardName | None]:
         """The shards among the next rows that are files, and the name to go on from, or None at the end."""

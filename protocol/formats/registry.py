@@ -54,6 +54,7 @@ class Bucket(Struct, frozen=True):
     time_ns: int  # of its creation, since 1970
     groups: tuple[Group, ...]  # the plan; each segment is assigned to one of these
     former: tuple[FormerPlan, ...] = ()  # if it was ever converted. The first has the scheme that it was made with.
+    offline_reads: bool = False  # whether a site that is cut off from the catalog may read it
 
     @property
     def scheme(self) -> Scheme:

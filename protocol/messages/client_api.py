@@ -24,7 +24,13 @@ MOST_LANDMARKS = 128
 ShardState = Literal["ok", "down", "lost", "stale", "damaged"]
 
 
-class ObjectInfo(Struct, frozen=True):
+class _MayBeStale(Struct, frozen=True, kw_only=True):
+    """As a keyword-only field, it follows those of every subclass."""
+
+    stale: bool = False  # it comes from an offline read, so a later write or delete may have been missed
+
+
+class ObjectInfo(_MayBeStale, frozen=True):
     """One version of an object. `etag` is the one that the writer gave, or else derives from the content."""
 
     bucket: str
@@ -233,6 +239,7 @@ class CreateBucket(Struct, frozen=True):
     placement: Placement = "spread"
     margin: Literal[0, 1] = 1  # node losses that a put must be able to survive before it commits
     request_id: RequestId = None
+    offline_reads: bool = False
 
 
 class BucketRef(Struct, frozen=True):
@@ -253,6 +260,7 @@ class BucketInfo(Struct, frozen=True):
     time_ns: int  # of its creation, since 1970
     objects: int
     size: int  # the plain bytes of its objects
+    offline_reads: bool = False  # whether a site that is cut off from the catalog may read it
 
 
 class UnfinishedPut(Struct, frozen=True):

@@ -44,6 +44,7 @@ class Join(Struct, frozen=True):
     name: NodeName | None = None  # a node's
     identity: CheckedNodeId | None = None  # of the node's data directory, if it has one already
     replace: bool = False  # whether it may take the name of another node
+    standby: bool = False  # a coordinator that is never to have the catalog, nor the CA's key
 
 
 class JoinResponse(Struct, frozen=True):

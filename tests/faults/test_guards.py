@@ -24,14 +24,22 @@ PUBLIC |= {"/dashboard/api/sign-out"}  # ends only the session that it is shown
 # What each kind of caller may reach. A route that is not named here must be for the admin alone.
 READING = {"locate", "list", "suspect", "get-bucket", "list-buckets", "show-bucket", "list-parts", "list-uploads"}
 READING |= {"hold-version", "release-version", "report-failure", "list-landmarks", "sum-usage"}
-NAMING_NO_BUCKET = {"list-buckets", "report-failure", "list-landmarks"}
+READING |= {"is-cut-off", "offline-locate", "offline-list", "offline-get-bucket", "offline-list-buckets"}
+NAMING_NO_BUCKET = {"is-cut-off", "offline-list-buckets", "list-buckets", "report-failure", "list-landmarks"}
 WRITING = {"begin", "renew", "abandon", "commit", "delete", "create-bucket", "delete-bucket"}
-WRITING |= {"create-upload", "complete-upload", "abort-upload"}
+WRITING |= {"create-upload", "complete-upload", "abort-upload", "set-offline-reads"}
 ALLOWED_ROUTES = {
     "read": READING | {"roster"},
     "write": READING | WRITING | {"roster"},
     "node": {"register", "roster"},
-    "gateway": {"get-credential", "metrics-token", "announce-gateway", "roster"},
+    "gateway": {
+        "get-credential",
+        "metrics-token",
+        "announce-gateway",
+        "is-cut-off",
+        "offline-get-credential",
+        "roster",
+    },
     "invited": {"join"},
 }
 

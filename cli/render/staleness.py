@@ -1,0 +1,16 @@
+"""Says that a command's answer comes from an offline read."""
+
+from . import output
+
+_notes: set[str] = set()
+
+
+def note(message: str) -> None:
+    """Once, however many calls the command makes."""
+    if message not in _notes:
+        _notes.add(message)
+        output.note(message)
+
+
+def json_fields() -> dict[str, object]:
+    return {"stale": True} if _notes else {}
