@@ -18,7 +18,7 @@ COMMANDS = {
     "Try it on this machine": ["demo", "cluster", "dashboard"],
     "Store and read": ["put", "get", "ls", "du", "stat", "cp", "mv", "rm", "bucket", "s3", "where"],
     "Operate": ["status", "repair", "scrub", "rebalance", "catalog", "salvage"],
-    "Run on real machines": ["init", "join", "key", "node", "coordinator", "gateway", "metrics"],
+    "Run on real machines": ["init", "join", "key", "token", "secret", "node", "coordinator", "gateway", "metrics"],
     "Plan without a cluster": ["plan", "topology", "capacity", "tradeoff", "simulate"],
 }
 

@@ -251,11 +251,11 @@ class DashboardLogin:
         return f"{self.page}#code={self.code}"
 
 
-async def dashboard_login(session: Session) -> DashboardLogin:
-    from ..protocol.messages.dashboard_api import ISSUE_LOGIN_CODE, PATH
+async def dashboard_login(session: Session, *, read_only: bool = False) -> DashboardLogin:
+    from ..protocol.messages.dashboard_api import ISSUE_LOGIN_CODE, ISSUE_READ_ONLY_CODE, PATH
 
     known_urls = [url.rstrip("/") for url in session.connections.settings.coordinators]
-    login = await session.call(ISSUE_LOGIN_CODE, Empty())
+    login = await session.call(ISSUE_READ_ONLY_CODE if read_only else ISSUE_LOGIN_CODE, Empty())
     # Use the coordinator that responded, unless this client reaches it under another name, as through a tunnel.
     coordinator = login.coordinator if login.coordinator in known_urls else known_urls[0]
     return DashboardLogin(coordinator + PATH, login.code, login.seconds)

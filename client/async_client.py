@@ -3,7 +3,7 @@
 import os
 from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import AbstractAsyncContextManager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from io import BytesIO
 from pathlib import Path
 from typing import IO, Literal, Self
@@ -32,7 +32,7 @@ from .offline import StaleCallback, warn_of_staleness
 from .outages import WaitCallback
 from .ranges import inclusive_range
 from .reader import ObjectReader, open_reader, restart_if_replaced
-from .session import Connections, Session
+from .session import Connections, Session, token_reader
 from .settings import find_settings
 from .sources import FileSource, PutData, PutSource, source_of
 from .stat import Stat, stat
@@ -75,15 +75,16 @@ class AsyncClient:
             coordinators = [coordinators]
         elif coordinators:
             coordinators = list(coordinators)
-        self._settings = find_settings(
-            home, coordinators=coordinators, token=token, ca_file=ca_file, at=at, retry_seconds=retry_for
+        self._read_settings = partial(
+            find_settings, home, coordinators=coordinators, token=token, ca_file=ca_file, at=at, retry_seconds=retry_for
         )
+        self._settings = self._read_settings()
         self._on_wait = on_wait
         self._on_stale = on_stale or warn_of_staleness
 
     @cached_property
     def _session(self) -> Session:
-        return Session(Connections(self._settings))
+        return Session(Connections(self._settings, token_reader(self._settings, self._read_settings)))
 
     def _transfer_session(self) -> Session:
         return self._session.for_transfer(self._on_wait)

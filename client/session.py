@@ -3,7 +3,7 @@
 import copy
 import math
 import time
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import Any
 from msgspec import Struct, structs
 
 from ..protocol import limits
-from ..protocol.errors import PlanariaError, Unreachable
+from ..protocol.errors import Denied, PlanariaError, Unreachable
 from ..protocol.ids import NodeName, new_id
 from ..protocol.messages import client_api as api
 from ..protocol.messages.client_api import BEGIN, COMMIT, DELETE, LOCATE, REPORT_FAILURE, FailedNodes
@@ -38,10 +38,15 @@ _REPORT_AGAIN_SECONDS = 10
 class Connections:
     """The HTTP connections, which sessions with different credentials can share. Create it inside the event loop."""
 
-    def __init__(self, settings: ClientSettings) -> None:
+    def __init__(self, settings: ClientSettings, renew_token: Callable[[], Awaitable[str]] | None = None) -> None:
+        """`renew_token` gives the token to use from now on, after one was refused."""
         for url in settings.coordinators:
             require_private_url(url, settings.allow_plaintext)
         self.settings = settings
+        self.token = (
+            settings.token
+        )  # It changes when the cluster's key does, if it is the first admin's or a gateway's.
+        self.renew_token = renew_token
         self.http = Http(settings.ca_file)
         self.downloads = Downloads(self.http)
         self.write_stalls = StallHistory()
@@ -82,8 +87,8 @@ class Session:
         self.connections = connections
         self.at = settings.at
         self.outages = Outages()  # This waits for none. `for_transfer` gives a session that does.
-        self._token = token or settings.token
-        self._coordinators = Coordinators(connections.http, settings.coordinators, self._token)
+        self._own_token = token
+        self._coordinators = Coordinators(connections.http, settings.coordinators, token or (lambda: connections.token))
         self._stale_reads: StaleReads | None = None  # Only a session from `with_offline_reads` has it.
         self._batchers: dict[str, Batcher[Any, Any]] = {}  # The key is a route's name.
 
@@ -98,7 +103,7 @@ class Session:
     def with_offline_reads(self, on_stale: StaleCallback) -> "Session":
         """The same session for one command or request that only reads, and so may be answered offline."""
         session = copy.copy(self)
-        session._stale_reads = StaleReads(self.connections.offline, self._token, on_stale)
+        session._stale_reads = StaleReads(self.connections.offline, self._own_token or self.connections.token, on_stale)
         return session
 
     @property
@@ -121,7 +126,7 @@ class Session:
     async def call_without_waiting(self, route: Route[Request, Response], request: Request) -> Response:
         """For a call that the transfer can do without. It fails over, but does not wait for an outage to end."""
         try:
-            response = await self._send(route, _with_request_id(request))
+            response = await self._send_with_current_token(route, _with_request_id(request))
         except PlanariaError as error:
             if not isinstance(error, Unreachable):
                 self.outages.record_served([COORDINATORS])
@@ -151,6 +156,20 @@ class Session:
 
     async def fetch_landmarks(self) -> api.Landmarks:
         return await self._coordinators.call(api.LIST_LANDMARKS, Empty())
+
+    async def _send_with_current_token(self, route: Route[Request, Response], request: Request) -> Response:
+        connections = self.connections
+        token = connections.token
+        try:
+            return await self._send(route, request)
+        except Denied:
+            if self._own_token or not connections.renew_token:
+                raise
+            with suppress(PlanariaError):
+                connections.token = await connections.renew_token()
+            if connections.token == token:
+                raise
+        return await self._send(route, request)
 
     async def _send(self, route: Route[Request, Response], request: Request) -> Response:
         if self._stale_reads:
@@ -195,11 +214,23 @@ def _with_request_id(request: Request) -> Request:
     return request
 
 
+def token_reader(settings: ClientSettings, read_again: Callable[[], ClientSettings]) -> Callable[[], Awaitable[str]]:
+    """A coordinator replaces the first admin's token in its own home, so a client that is refused looks there again."""
+
+    async def read_token() -> str:
+        current = read_again()
+        is_same_credential = current.token.partition(".")[0] == settings.token.partition(".")[0]
+        return current.token if is_same_credential and current.coordinators == settings.coordinators else settings.token
+
+    return read_token
+
+
 @asynccontextmanager
 async def connected(home: Path | None = None, *, local: bool = False) -> AsyncIterator[Session]:
     """A session with the settings of a home. With `local`, the environment cannot point it at another cluster."""
-    settings = own_settings(home) if home and local else find_settings(home)
-    connections = Connections(settings)
+    read_settings = partial(own_settings, home) if home and local else partial(find_settings, home)
+    settings = read_settings()
+    connections = Connections(settings, token_reader(settings, read_settings))
     session = Session(connections)
     try:
         yield session

@@ -10,10 +10,11 @@ from typing import NamedTuple
 from ..protocol.errors import Unavailable
 from ..protocol.ids import NodeId
 from ..protocol.messages.route import Request, Response, Route
-from ..protocol.security.tokens import NODE, Signer, token_of
+from ..protocol.security.tokens import Signer
 from ..protocol.transport.http_client import Http
 from .catalog.database import Catalog
 from .events import EventLog
+from .held_secrets import HeldSecrets
 from .model.cluster_view import ClusterView, NodeView
 from .model.presence import Presence
 from .node_client import NodeClient
@@ -55,8 +56,9 @@ class Context:
         self.catalog = catalog
         self.http = http
         self.url = ""  # at which others reach this coordinator; the daemon sets it once it listens
-        self.signer = Signer(token_of(settings.cluster_key, NODE))
-        self.node_client = NodeClient(http, self.signer)
+        self.secrets = HeldSecrets(settings, settings_file)
+        self.node_client = NodeClient(http, lambda: self.signer)
+        self.certificate_expiries: dict[str, float] = {}  # by a node's identity, as its last probe saw it
         self.blames = BlameList()  # tasks that fail add to it
         self.broker_faults = BrokerFaults()  # `start_broker` keeps it
         # The NodeMonitor feeds it; everyone else only reads.
@@ -68,6 +70,10 @@ class Context:
         self._placer = Placer(catalog.registry)
         self._places: Places | None = None
         self._views: dict[bool, tuple[Revision, ClusterView]] = {}  # the latest, by `immediate`
+
+    @property
+    def signer(self) -> Signer:
+        return self.secrets.signer
 
     def cluster_view(self, *, immediate: bool = False) -> ClusterView:
         """The nodes as they are now. With `immediate`, those that are down count as lost."""

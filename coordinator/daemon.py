@@ -15,6 +15,7 @@ from .api.auth import Router, authenticate
 from .api.buckets import BucketRoutes
 from .api.conversion import ConversionRoutes
 from .api.credentials import CredentialRoutes
+from .api.invitations import InvitationRoutes
 from .api.join import JoinRoutes
 from .api.metrics import MetricsRoutes
 from .api.offline import OfflineRoutes
@@ -23,11 +24,13 @@ from .api.read import ReadRoutes
 from .api.rebuild import RebuildRoutes
 from .api.register import RegisterRoutes
 from .api.releases import ReleaseRoutes
+from .api.secrets import SecretRoutes
 from .api.write import WriteRoutes
 from .catalog.database import Catalog
 from .context import Context
 from .dashboard.backend import DashboardBackend
 from .dashboard.routes import Dashboard
+from .held_secrets import HeldSecrets
 from .leader.election import LeaderElection
 from .nodes.introducer import Introducer
 from .nodes.monitor import NodeMonitor
@@ -35,6 +38,7 @@ from .nodes.outbox_sender import OutboxSender
 from .offline.catalog_link import DatabaseLink
 from .offline.registry_copy import RegistryCopy
 from .planning import brokers
+from .rotation.follower import KeyringFollower
 from .settings import CoordinatorSettings
 from .standby import load_registry_copy, serve_as_standby, serve_until_opened
 
@@ -50,7 +54,9 @@ def run_coordinator(
         run_daemon(settings, lambda: _serve(settings, backend, settings_file))
 
 
-async def _open_catalog(settings: CoordinatorSettings, registry_copy: RegistryCopy) -> Catalog:
+async def _open_catalog(
+    settings: CoordinatorSettings, settings_file: Path | None, registry_copy: RegistryCopy
+) -> Catalog:
     open_catalog = partial(Catalog, settings.catalog, settings.cluster)
     try:
         return open_catalog()
@@ -58,20 +64,21 @@ async def _open_catalog(settings: CoordinatorSettings, registry_copy: RegistryCo
         if not registry_copy.allows_offline_reads:
             raise
         log.warning("starting without the catalog", extra={"cause": str(error)})
-    return await serve_until_opened(settings, registry_copy, open_catalog)
+    return await serve_until_opened(settings, HeldSecrets(settings, settings_file), registry_copy, open_catalog)
 
 
 async def _serve(settings: CoordinatorSettings, backend: DashboardBackend, settings_file: Path | None) -> None:
     brokers.check_settings(settings)
     kernel.self_test()
     registry_copy = load_registry_copy(settings, settings_file)
-    catalog = await _open_catalog(settings, registry_copy)
+    catalog = await _open_catalog(settings, settings_file, registry_copy)
     context = Context(settings, catalog, Http(settings.ca_file), settings_file)
 
     # These run at every coordinator. The election starts the rest of the background work, at the leader only.
     monitor = NodeMonitor(context)
     outbox_sender = OutboxSender(context, monitor)
-    election = LeaderElection(context, monitor)
+    keyring_follower = KeyringFollower(context)
+    election = LeaderElection(context, monitor, keyring_follower)
     demand = DemandCounter(catalog)
 
     app = new_app()
@@ -87,14 +94,20 @@ async def _serve(settings: CoordinatorSettings, backend: DashboardBackend, setti
     ReleaseRoutes(context).add_to(router)
     OfflineSettingsRoutes(context, outbox_sender).add_to(router)
     link = DatabaseLink(catalog, registry_copy)
-    offline = OfflineRoutes(settings, context.node_client, registry_copy, link, partial(authenticate, context))
+    offline = OfflineRoutes(
+        settings, context.secrets, context.node_client, registry_copy, link, partial(authenticate, context)
+    )
     offline.add_to(app)
     JoinRoutes(context).add_to(app)
+    SecretRoutes(context, election).add_to(app)
+    invitations = InvitationRoutes(context, outbox_sender)
+    invitations.add_to(router)
     MetricsRoutes(context, monitor, election).add_to(app)
     dashboard = Dashboard(context, backend)
     dashboard.add_to(app)
 
     try:
+        await keyring_follower.begin()
         await monitor.begin()
         async with serving(app, settings) as url:
             context.url = url
@@ -106,6 +119,8 @@ async def _serve(settings: CoordinatorSettings, backend: DashboardBackend, setti
                 election.run(),
                 demand.run(),
                 offline.run(),
+                keyring_follower.run(),
+                invitations.run(),
                 Introducer(context, monitor.registered_boots).run(),
             )
     finally:

@@ -6,6 +6,7 @@ It serves offline reads. Every other route gives `Unreachable`, so that its call
 import asyncio
 import logging
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NoReturn, TypeVar
 
@@ -16,9 +17,13 @@ from ..protocol.messages.route import PREFIX
 from ..protocol.security import tokens
 from ..protocol.security.tls import require_private_url
 from ..protocol.transport.http_client import Coordinators, Http
+from ..runtime.daemon import run_all
+from ..runtime.enrollment import Enrollment
 from ..runtime.http_server import new_app, serving
-from ..runtime.metrics import Metric, MetricsExporter, metrics_token
+from ..runtime.metrics import Metric, MetricsExporter
+from ..runtime.secret_fetcher import SecretFetcher
 from .api.offline import OfflineRoutes
+from .held_secrets import HeldSecrets
 from .node_client import NodeClient
 from .offline.catalog_link import CatalogLink, NoCatalog, StandbyLink
 from .offline.registry_copy import RegistryCopy
@@ -40,22 +45,27 @@ async def serve_as_standby(settings: CoordinatorSettings, settings_file: Path | 
         require_private_url(url, settings.allow_plaintext)
     http = Http(settings.ca_file)
     copy = load_registry_copy(settings, settings_file)
-    token = tokens.token_of(settings.cluster_key, tokens.ADMIN)
+    secrets = HeldSecrets(settings, settings_file)
+    fetcher = SecretFetcher(settings, settings_file, secrets.token_of(tokens.STANDBY))
+    fetcher.on_change = lambda: secrets.use(fetcher.secrets.keyring or secrets.keyring)
+    token = partial(secrets.token_of, tokens.ADMIN)
     link = StandbyLink(Coordinators(http, settings.standby_of, token, timeout_seconds=0), copy)
     try:
-        app, routes = _build_app(settings, http, copy, link, "is a standby, and never has the catalog")
+        app, routes = _build_app(settings, secrets, http, copy, link, "is a standby, and never has the catalog")
         async with serving(app, settings) as link.url:
             log.info("serving as a standby", extra={"url": link.url})
-            await routes.run()
+            await run_all(routes.run(), Enrollment(fetcher, http, settings.standby_of).run(link.url))
     finally:
         await http.close()
 
 
-async def serve_until_opened(settings: CoordinatorSettings, copy: RegistryCopy, open_catalog: Callable[[], T]) -> T:
+async def serve_until_opened(
+    settings: CoordinatorSettings, secrets: HeldSecrets, copy: RegistryCopy, open_catalog: Callable[[], T]
+) -> T:
     """Serve offline reads until `open_catalog`, which blocks, no longer raises `Unreachable`."""
     http = Http(settings.ca_file)
     try:
-        app, routes = _build_app(settings, http, copy, NoCatalog(), "is cut off from the catalog")
+        app, routes = _build_app(settings, secrets, http, copy, NoCatalog(), "is cut off from the catalog")
         async with serving(app, settings):
             background = asyncio.create_task(routes.run())
             try:
@@ -77,15 +87,18 @@ async def _keep_trying(open_catalog: Callable[[], T]) -> T:
 
 
 def _build_app(
-    settings: CoordinatorSettings, http: Http, copy: RegistryCopy, link: CatalogLink, why_no_catalog: str
+    settings: CoordinatorSettings,
+    secrets: HeldSecrets,
+    http: Http,
+    copy: RegistryCopy,
+    link: CatalogLink,
+    why_no_catalog: str,
 ) -> tuple[web.Application, OfflineRoutes]:
-    signer = tokens.Signer(tokens.token_of(settings.cluster_key, tokens.NODE))
-
     async def refuse(request: web.Request) -> NoReturn:
         raise Unreachable(f"{request.url.origin()} {why_no_catalog}")
 
     async def token() -> str:
-        return metrics_token(signer.node_token)
+        return secrets.keyring.in_use.metrics_token
 
     async def check() -> None:
         if link.was_cut_off:
@@ -95,7 +108,7 @@ def _build_app(
         return []
 
     app = new_app()
-    routes = OfflineRoutes(settings, NodeClient(http, signer), copy, link)
+    routes = OfflineRoutes(settings, secrets, NodeClient(http, lambda: secrets.signer), copy, link)
     routes.add_to(app)
     app.router.add_post(f"{PREFIX}/{{route}}", refuse)
     MetricsExporter("coordinator", token, check, collect).add_to(app)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..client.session import Connections, Session
 from ..protocol.errors import Denied, NotFound
-from ..protocol.messages.operator_api import GET_CREDENTIAL, CredentialRef
+from ..protocol.messages.operator_api import GET_CREDENTIAL, GetCredential
 from .errors import S3Error, quoted
 
 # A revocation does not wait for this, since the coordinator checks the session's token on every call.
@@ -36,7 +36,7 @@ class CredentialCache:
             if re.fullmatch("[A-Za-z0-9]{1,64}", access_key):
                 # An offline answer is good enough, since the coordinator checks the credential at every call.
                 lookup = self._gateway_session.with_offline_reads(on_stale=lambda _: None)
-                issued = await lookup.call(GET_CREDENTIAL, CredentialRef(access_key))
+                issued = await lookup.call(GET_CREDENTIAL, GetCredential(access_key, can_rotate=True))
         except NotFound:
             self._by_access_key.pop(access_key, None)
         except Denied:

@@ -2,14 +2,17 @@
 
 import logging
 import time
+from pathlib import Path
 
 from aiohttp import web
 
 from ..client.session import Connections, Session
 from ..client.settings import ClientSettings
 from ..codec import kernel
-from ..runtime.daemon import run_daemon
+from ..runtime.daemon import run_all, run_daemon
+from ..runtime.enrollment import Enrollment
 from ..runtime.http_server import serving
+from ..runtime.secret_fetcher import SecretFetcher
 from .announcer import announce
 from .authenticated_request import AuthenticatedRequest
 from .credentials import CredentialCache
@@ -68,30 +71,38 @@ class Gateway:
             return exchange.error_response(error)
 
 
-async def _serve(settings: GatewaySettings) -> None:
+async def _serve(settings: GatewaySettings, settings_file: Path | None) -> None:
     kernel.self_test()
+    fetcher = SecretFetcher(settings, settings_file, settings.gateway_token)
     connections = Connections(
         ClientSettings(
             coordinators=settings.coordinators,
-            token=settings.gateway_token,
+            token=fetcher.token,
             at=settings.at,
             retry_seconds=settings.retry_seconds,
             ca_file=settings.ca_file,
             allow_plaintext=settings.allow_plaintext,
         )
     )
+    enrollment = Enrollment(fetcher, connections.http, settings.coordinators)
+    connections.renew_token = enrollment.fetch_token
+
+    def use_token() -> None:
+        connections.token = fetcher.token
+
+    fetcher.on_change = use_token
     credentials = CredentialCache(connections)
     app = web.Application(handler_args=_HEAD_LIMITS)
     Gateway(settings, credentials).add_to(app)
-    add_metrics_routes(app, Session(connections))
+    add_metrics_routes(app, Session(connections), fetcher)
     try:
         async with serving(app, settings) as url:
             log.info("serving", extra={"url": url, "kernel": kernel.path()})
-            await announce(Session(connections), url)
+            await run_all(announce(Session(connections), url), enrollment.run(url))
     finally:
         credentials.close()
         await connections.close()
 
 
-def run_gateway(settings: GatewaySettings) -> None:
-    run_daemon(settings, lambda: _serve(settings))
+def run_gateway(settings: GatewaySettings, settings_file: Path | None = None) -> None:
+    run_daemon(settings, lambda: _serve(settings, settings_file))

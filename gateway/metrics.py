@@ -6,11 +6,12 @@ from ..client.session import Session
 from ..protocol.messages.operator_api import METRICS_TOKEN
 from ..protocol.messages.route import Empty
 from ..runtime.metrics import Metric, MetricsExporter
+from ..runtime.secret_fetcher import SecretFetcher
 
 
-def add_metrics_routes(app: web.Application, session: Session) -> None:
+def add_metrics_routes(app: web.Application, session: Session, fetcher: SecretFetcher) -> None:
     """`session` has the gateway's own credential."""
-    cached_token = ""  # The metrics token never changes.
+    cached_token = ""  # Until the metrics token first changes, and so comes with the other secrets.
 
     async def fetch_token() -> str:
         nonlocal cached_token
@@ -18,7 +19,7 @@ def add_metrics_routes(app: web.Application, session: Session) -> None:
         return cached_token
 
     async def get_token() -> str:
-        return cached_token or await fetch_token()
+        return fetcher.secrets.metrics_token or cached_token or await fetch_token()
 
     async def collect() -> list[Metric]:
         return []

@@ -7,7 +7,8 @@
 Invariants:
 - Its URL is fixed for as long as the node runs, so a coordinator can plan with it before it has started.
 - It has the node's host and certificate, and so uses TLS exactly if the node does.
-- Its password derives from the nodes' token, so only this cluster's nodes and coordinators have it.
+- Its password derives from the nodes' token, so only this cluster's nodes and coordinators have it. A process keeps
+  the password that it began with. It is replaced once the node refuses that token, or has a new certificate.
 """
 
 import asyncio
@@ -15,7 +16,7 @@ import logging
 import math
 import socket
 import time
-from contextlib import suppress
+from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -46,6 +47,18 @@ class EmbeddedBroker:
         self._supervisor: asyncio.Task[None] | None = None  # the latest; it has ended if the broker is stopped
         self._listening = asyncio.Event()  # set while a process listens, and will not be stopped for being idle
         self._used_at = -math.inf  # when it was last asked for, or seen to have a client
+        self._tokens: Sequence[str] = (settings.node_token,)  # that the node accepts, the newest first; `use` sets them
+        self._process_token: str | None = None  # from which the latest process has its password
+        self._outdated = asyncio.Event()  # set if that process is to be replaced
+
+    def use(self, tokens: Sequence[str]) -> None:
+        self._tokens = tokens
+        if self._process_token not in tokens:
+            self.replace_process()
+
+    def replace_process(self) -> None:
+        """If one runs. Its clients connect again, as after any restart."""
+        self._outdated.set()
 
     def offer(self, node_url: str) -> None:
         """Settle the broker's address. No process is started."""
@@ -111,7 +124,9 @@ class EmbeddedBroker:
         return port
 
     def _configuration(self, store_dir: Path) -> bytes:
-        broker = mqtt.embedded_broker(self.url or "", self._settings.node_token)
+        self._process_token = self._tokens[0]
+        self._outdated.clear()
+        broker = mqtt.embedded_broker(self.url or "", self._process_token)
         return nats.configuration(
             listen=self._listen,
             native_listen="127.0.0.1:-1",  # any free port
@@ -138,14 +153,19 @@ class EmbeddedBroker:
         log.info("the broker is idle, and has been stopped", extra={"url": self.url})
 
     async def _wait_until_idle_or_exited(self, process: BrokerProcess) -> bool:
-        """Returns whether it has exited."""
-        while not self._is_idle():
-            with suppress(TimeoutError):
-                await asyncio.wait_for(process.wait(), _IDLE_SECONDS / _CHECKS_WHILE_IDLE)
-                return True
-            if await asyncio.to_thread(process.has_clients):
-                self._used_at = time.monotonic()
-        return False
+        """Or until it is outdated. Returns whether it has exited."""
+        exited = asyncio.create_task(process.wait())
+        outdated = asyncio.create_task(self._outdated.wait())
+        try:
+            while not (self._is_idle() or exited.done() or outdated.done()):
+                timeout_seconds = _IDLE_SECONDS / _CHECKS_WHILE_IDLE
+                await asyncio.wait([exited, outdated], timeout=timeout_seconds, return_when=asyncio.FIRST_COMPLETED)
+                if not exited.done() and await asyncio.to_thread(process.has_clients):
+                    self._used_at = time.monotonic()
+            return exited.done()
+        finally:
+            exited.cancel()
+            outdated.cancel()
 
     def _is_idle(self) -> bool:
         return time.monotonic() - self._used_at >= _IDLE_SECONDS

@@ -14,6 +14,7 @@ from ..protocol.security.tokens import Grant, Signer, Verb
 from ..protocol.transport.batch import Batcher
 from ..protocol.transport.http_client import Http
 from ..runtime.release import own_release
+from ..runtime.secret_fetcher import SecretFetcher
 from .broker import EmbeddedBroker
 from .health.monitor import DiskMonitor
 from .machine import boot_id, file_system_id
@@ -29,7 +30,14 @@ _CLOCK_REFRESH_SECONDS = 1  # Expired grants make the node ask for the coordinat
 
 class Context:
     def __init__(
-        self, settings: NodeSettings, identity: NodeId, store: Store, disk: DiskThreads, health: DiskMonitor, http: Http
+        self,
+        settings: NodeSettings,
+        identity: NodeId,
+        store: Store,
+        disk: DiskThreads,
+        health: DiskMonitor,
+        http: Http,
+        fetcher: SecretFetcher,
     ) -> None:
         self.settings = settings
         self.identity = identity
@@ -38,8 +46,11 @@ class Context:
         self.health = health
         self.upkeep = Upkeep(store, disk, settings.disk_timeout_seconds)
         self.http = http
+        self.fetcher = fetcher
         self.broker = EmbeddedBroker(settings)
-        self.signer = Signer(settings.node_token)
+        self._use_secrets()
+        fetcher.on_change = self._use_secrets
+        fetcher.on_new_certificate = self.broker.replace_process
         # Puts submit their staged shards here. Those that arrive during one commit share the next, and its syncs.
         self.commits: Batcher[PendingShard, None] = Batcher(self._commit, most=256)
         # An expired grant, a recall or a broken stream sets this. The registration loop clears it, and registers.
@@ -52,6 +63,11 @@ class Context:
         self._release = own_release("node")
         self._boot_id = boot_id(settings.cluster)
         self.set_clock(time.time())
+
+    def _use_secrets(self) -> None:
+        secrets = self.fetcher.secrets
+        self.signer = Signer.of(secrets.token_in_use, secrets.tokens)
+        self.broker.use(secrets.tokens)
 
     def set_clock(self, coordinator_time: float) -> None:
         """Note the coordinator's time. Grants expire by that clock, so this host's may be wrong, or may jump."""
@@ -84,6 +100,7 @@ class Context:
             broker_url=self.broker.url,
             file_system=file_system_id(self._boot_id, self.store.space.device),
             file_system_free_bytes=self.store.free_bytes_beyond_offer(),
+            secrets=self.fetcher.report(),
         )
 
     def shard_source(self, metadata: ShardMetadata) -> Path | bytes:

@@ -12,6 +12,7 @@ from ..protocol.security.tls import require_private_url
 from ..protocol.transport.http_client import Http
 from ..runtime.daemon import run_all, run_daemon, run_periodically
 from ..runtime.http_server import new_app, serving
+from ..runtime.secret_fetcher import SecretFetcher
 from .api.control import ControlRoutes
 from .api.heartbeats import HeartbeatRoutes
 from .api.introductions import add_introduction_route
@@ -53,8 +54,9 @@ async def _serve(settings: NodeSettings, wait_for_disk: bool, settings_file: Pat
     disk = DiskThreads(on_start=activity.attach)
     identity = await find_identity(settings, disk, wait=wait_for_disk)
     kernel.self_test()
+    fetcher = SecretFetcher(settings, settings_file, settings.node_token)
     store, health = await open_store(settings, identity, disk, activity)
-    context = Context(settings, identity.identity, store, disk, health, Http(settings.ca_file))
+    context = Context(settings, identity.identity, store, disk, health, Http(settings.ca_file), fetcher)
     try:
         await run_all(health.run(), context.upkeep.run(), _serve_once_checked(context, settings_file))
     finally:

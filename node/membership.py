@@ -10,6 +10,10 @@ The node registers:
 - every few seconds while no coordinator fetches its heartbeats, which shows them that it runs;
 - otherwise every ten minutes, or every 30 seconds with a coordinator of an older release.
 
+The response also names the version of the secrets, and the node fetches them if it has others. A node whose token is
+refused may have missed a rotation, so it fetches them too, and gives up only if it has never registered since
+its start, and is refused those as well.
+
 One coordinator's response counts. The others are told too whenever they may have lost sight of the node.
 
 A coordinator that the node does not know may introduce itself. The node registers there, and only if that succeeds adds
@@ -27,10 +31,11 @@ from pathlib import Path
 
 import aiomqtt
 
-from ..protocol.errors import BadRequest, Denied, PlanariaError, describe
+from ..protocol.errors import BadRequest, Denied, PlanariaError, Unavailable, describe
 from ..protocol.formats.envelope import pack
 from ..protocol.messages.node_api import Broker
 from ..protocol.messages.operator_api import REGISTER, Register, RegisterResponse
+from ..protocol.messages.secrets_api import DAEMON_TOKEN_PREFIX
 from ..protocol.transport import mqtt
 from ..protocol.transport.http_client import Coordinators
 from ..runtime.backoff import Backoff
@@ -54,7 +59,11 @@ async def stay_registered(context: Context, url: str, settings_file: Path | None
     """Run until a coordinator refuses this node. Shards are served whether or not a coordinator responds."""
     membership = _Membership(context, url)
     try:
-        await run_all(membership.run(), membership.follow_introductions(settings_file))
+        await run_all(
+            membership.run(),
+            membership.follow_introductions(settings_file),
+            context.fetcher.run(membership.fetch_secrets),
+        )
     finally:
         await membership.close()
 
@@ -66,8 +75,14 @@ class _Membership:
         self._url = url
         self._disk_bytes = context.store.space.total_bytes
         self._kernel = boot_id(settings.cluster)
-        self._coordinators = Coordinators(context.http, settings.coordinators, settings.node_token, timeout_seconds=0)
+        self._coordinators = Coordinators(
+            context.http, settings.coordinators, lambda: context.fetcher.token, timeout_seconds=0
+        )
+        self._sources = Coordinators(
+            context.http, settings.coordinators, DAEMON_TOKEN_PREFIX + context.identity, timeout_seconds=0
+        )
         self._publishers = PeriodicTasks("presence", partial(_send_heartbeats, context), _RECONNECT_SECONDS)
+        self._was_registered = False  # ever, by this process
         self._brokers: tuple[Broker, ...] = ()  # in the last response that counted
         self._brokers_of_others: dict[str, tuple[Broker, ...]] = {}  # by URL, in each other coordinator's last response
         self._telling: dict[str, asyncio.Task[None]] = {}  # by URL, the latest registration with another coordinator
@@ -86,7 +101,7 @@ class _Membership:
             context.registration_due.clear()
             request = self._request()
             try:
-                response = await self._coordinators.call(REGISTER, request)
+                response = await self._register(request)
             except (BadRequest, Denied):
                 raise
             except PlanariaError as error:
@@ -103,12 +118,14 @@ class _Membership:
             if response.problem != problem or (problem and not registered):
                 _report_problem(name, response.problem)
             registered = True
+            self._was_registered = True
             last_error = None
             problem = response.problem
             backoff.reset()
             if not problem:
                 recheck.reset()
             context.set_clock(response.time)
+            context.fetcher.note_version(response.secrets_version)
             context.store.offered_bytes = response.offered_bytes
             self._brokers = response.brokers
             self._tell_others()
@@ -120,7 +137,7 @@ class _Membership:
         while True:
             url = await context.introductions.get()
             try:
-                await context.http.call(url, context.settings.node_token, REGISTER, self._request())
+                await context.http.call(url, context.fetcher.token, REGISTER, self._request())
             except PlanariaError as error:
                 log.info("cannot register with a new coordinator", extra={"url": url, "cause": str(error)})
                 continue
@@ -128,6 +145,25 @@ class _Membership:
                 log.info("learnt of a coordinator", extra={"url": url})
                 context.registration_due.set()
                 await context.home_thread.run(_save_coordinator, settings_file, url)
+
+    async def _register(self, request: Register) -> RegisterResponse:
+        fetcher = self._context.fetcher
+        token = fetcher.token
+        try:
+            return await self._coordinators.call(REGISTER, request)
+        except Denied as refusal:
+            error = await fetcher.fetch(self._sources)
+            if fetcher.token != token:
+                return await self._register(self._request())
+            if isinstance(error, Unavailable) or self._was_registered:  # the coordinator may have an outdated backup
+                raise Unavailable(str(refusal)) from None
+            raise
+
+    async def fetch_secrets(self) -> Exception | None:
+        error = await self._context.fetcher.fetch(self._sources)
+        if isinstance(error, Denied):
+            self._context.registration_due.set()  # which may record this node's key
+        return error
 
     async def close(self) -> None:
         for task in self._telling.values():
@@ -181,7 +217,7 @@ class _Membership:
         """Best effort, since every coordinator also probes the node by itself."""
         context = self._context
         with suppress(PlanariaError):
-            response = await context.http.call(url, context.settings.node_token, REGISTER, self._request())
+            response = await context.http.call(url, context.fetcher.token, REGISTER, self._request())
             self._brokers_of_others[url] = response.brokers
             await self._update_publishers()
 

@@ -3,7 +3,8 @@
 from aiohttp import web
 
 from ..protocol.errors import Unavailable
-from ..runtime.metrics import Metric, MetricsExporter, metrics_token
+from ..protocol.security.tokens import metrics_token
+from ..runtime.metrics import Metric, MetricsExporter
 from .context import Context
 
 
@@ -11,7 +12,7 @@ def add_metrics_routes(app: web.Application, context: Context) -> None:
     health = context.health
 
     async def token() -> str:
-        return metrics_token(context.settings.node_token)
+        return context.fetcher.secrets.metrics_token or metrics_token(context.settings.node_token)
 
     async def check_health() -> None:
         if health.problem:

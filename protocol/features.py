@@ -36,6 +36,7 @@ INTRODUCTIONS = _feature(node_api.INTRODUCTIONS, "nodes that follow a coordinato
 CONVERSION = _feature("convert", "conversion of buckets", "coordinator")
 RECODE = _feature(node_api.RECODE, "conversions with the least traffic", "node")
 OFFLINE_READS = _feature("offline-reads", "offline reads", "node", "coordinator")
+ROTATION = _feature("rotation", "changes of secrets", "node", "coordinator", "gateway")
 
 
 def names_for(role: DaemonRole) -> tuple[str, ...]:

@@ -16,7 +16,7 @@ from prometheus_client import values as counter_values
 from prometheus_client.registry import Collector
 
 from ..protocol.errors import PlanariaError
-from ..protocol.security.tokens import same, token_of
+from ..protocol.security.tokens import same
 from .http_server import token_in
 
 _DURATION_BUCKETS_SECONDS = (0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, math.inf)
@@ -24,11 +24,6 @@ _CHECK_TIMEOUT_SECONDS = 5
 _CHECK_REUSE_SECONDS = 1
 _METHODS = frozenset(("GET", "HEAD", "PUT", "POST", "DELETE"))
 _CLIENT_CLOSED_REQUEST = 499  # nginx's status for a caller that went away
-
-
-def metrics_token(node_token: str) -> str:
-    """It derives from the nodes' token, so that a node can check it with no coordinator. It opens nothing else."""
-    return token_of(node_token, "metrics")
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import codecs
 import difflib
 import os
 import re
+import threading
 import tomllib
 import typing
 from collections.abc import Mapping
@@ -16,6 +17,8 @@ from ..protocol.errors import BadRequest, NewerFormat, describe
 from .durable import write_file
 
 FORMAT = 1
+
+_updating = threading.Lock()  # a daemon updates its own file from several threads
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -137,12 +140,13 @@ def update_values(path: Path, changes: Mapping[str, object]) -> None:
 
     The file is saved as UTF-8 with LF line ends. If the change cannot be made, the file is left as it was.
     """
-    if not path.exists():
-        save_values(path, changes)
-        return
-    text = _read_text(path)
-    _parse(path, text)  # refuses a file that is malformed, or from a later release
-    _write_edited(path, text, changes)
+    with _updating:
+        if not path.exists():
+            save_values(path, changes)
+            return
+        text = _read_text(path)
+        _parse(path, text)  # refuses a file that is malformed, or from a later release
+        _write_edited(path, text, changes)
 
 
 def _write_edited(path: Path, text: str, changes: Mapping[str, object]) -> None:

@@ -40,7 +40,7 @@ def invite(
     from ...deploy.provision import init
 
     loaded = load_daemon_settings(CoordinatorSettings, "coordinator", settings)
-    token = init.invite(loaded, role, hours).encode()
+    token = init.invite(loaded, role, hours, settings_path("coordinator", settings)).encode()
     if json:
         print_json({"role": role, "token": token})
     else:

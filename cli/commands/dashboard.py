@@ -21,12 +21,15 @@ def dashboard(
             "--open/--no-open", help="Open the URL in a browser. Default: only when run at a terminal on a desktop."
         ),
     ] = None,
+    read_only: Annotated[
+        bool, typer.Option("--read-only", help="Sign in to watch, list and download, and to change nothing.")
+    ] = False,
     json: JsonFlag = False,
 ) -> None:
     """Open the web dashboard. This prints a URL that signs you in, and that works once."""
     from ...client import admin
 
-    login = with_session(admin.dashboard_login)
+    login = with_session(lambda session: admin.dashboard_login(session, read_only=read_only))
     if json:
         print_json({"url": login.url, "page": login.page, "code": login.code, "expires_seconds": login.expires_seconds})
     else:

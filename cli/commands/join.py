@@ -87,7 +87,7 @@ def join(
     refresh: Annotated[
         bool,
         typer.Option(
-            "--refresh", help="Only update the list of coordinators in this machine's settings. This needs no token."
+            "--refresh", help="Only update this machine's list of coordinators, and its CA. This needs no token."
         ),
     ] = False,
     coordinator: Annotated[

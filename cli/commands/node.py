@@ -1,5 +1,6 @@
 """`planaria node`."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -8,11 +9,17 @@ import typer
 from ...deploy.local.lookup import find_local_cluster
 from ...node.settings import NodeSettings
 from ...node.storage.data_dir import DataDir
-from ...protocol.ids import NodeName
-from ...protocol.messages.operator_api import Rebalance
+from ...protocol.errors import NotFound
+from ...protocol.ids import NodeName, new_id
+from ...protocol.messages.operator_api import REBALANCE, Rebalance
+from ...protocol.messages.secrets_api import ChangeSecrets
+from ...protocol.security.keyring import SecretName
 from ..daemon_options import SettingsFile, load_daemon_settings, settings_path
 from ..rebalance_progress import DryRun, Wait, run_rebalance
 from ..render.output import JsonFlag, note, say
+from ..secret_change import Force, begin_change, finish_change
+from ..secret_change import Wait as SecretsWait
+from ..session import call
 from ..settings_wait import wait_for_node_settings
 
 app = typer.Typer(name="node", help="Run a storage node, drain one, or remove one from the cluster.")
@@ -86,3 +93,16 @@ def forget(
     run_rebalance(request, wait=wait, json=json, on_planned=retire_if_local)
     if not dry_run:
         note(f"{name} has been removed from the cluster. Its data directory may be deleted.")
+
+
+@app.command()
+def revoke(name: Name, force: Force = False, wait: SecretsWait = True, json: JsonFlag = False) -> None:
+    """Shut a stolen node out for good: forget it, and change every secret that it knew. Its shards are repaired."""
+    names: tuple[SecretName, ...] = ("nodes", "metrics", "broker", "ca")
+    begun = begin_change(ChangeSecrets(new_id(), names, if_present=True, evict_node=NodeName(name), force=force))
+    with suppress(NotFound):  # it was forgotten before
+        call(REBALANCE, Rebalance(forget=NodeName(name), force=True))
+    if cluster := find_local_cluster():
+        cluster.retire(name)
+    note(f"{name} has been removed from the cluster. The shards on its disk are not encrypted.")
+    finish_change(begun, wait=wait, json=json)

@@ -6,6 +6,7 @@ from ...protocol.messages import operator_api as api
 from ...protocol.messages.route import Empty
 from ..admin.demand import DemandCounter
 from ..admin.rebalance import rebalance
+from ..admin.secrets import secrets_notes
 from ..admin.status import cluster_status
 from ..admin.upgrades import with_releases
 from ..catalog.transaction import Transaction
@@ -63,7 +64,8 @@ class AdminRoutes:
 
     async def _status(self, request: Empty) -> api.Status:
         if workers := self._election.workers:
-            return await cluster_status(self._context, self._monitor, workers.repair, workers.conversion)
+            status = await cluster_status(self._context, self._monitor, workers.repair, workers.conversion)
+            return structs.replace(status, notes=[*status.notes, *await secrets_notes(self._context, workers.rotation)])
         status = await self._election.forward_to_leader(api.STATUS, request)
         if status.daemons:
             return status

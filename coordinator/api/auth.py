@@ -11,8 +11,8 @@ from ...protocol.messages.route import Request, Response, Route
 from ...protocol.security import tokens
 from ...runtime.http_server import add_route
 from ..context import Context
+from ..held_secrets import HeldSecrets
 from ..model.registry import Registry
-from ..settings import CoordinatorSettings
 
 Permission = Literal[
     "read",  # objects and listings
@@ -34,6 +34,12 @@ _BUILT_IN_CREDENTIALS = {
     tokens.GATEWAY: Credential(id=tokens.GATEWAY, name=tokens.GATEWAY, role="gateway"),
 }
 _NODE_CREDENTIAL = Credential(id=tokens.NODE, name=tokens.NODE, role="read", buckets=())
+_BUILT_IN_IDS = frozenset((*_BUILT_IN_CREDENTIALS, tokens.NODE, tokens.STANDBY))
+_NOT_GENUINE = "The credentials are missing, or are not this cluster's. Check PLANARIA_HOME and its client.toml."
+_REPLACED = (
+    "The credentials are from before a change of the cluster's secrets. A daemon has to join again. The first admin's "
+    "new token is in client.toml on the first coordinator's machine."
+)
 
 
 def may_use_bucket(caller: Credential, bucket: str) -> bool:
@@ -47,26 +53,34 @@ def require_bucket_access(caller: Credential, bucket: str) -> None:
 
 async def authenticate(context: Context, token: str, permission: Permission) -> Credential:
     """The credential that the token stands for. Raises Denied unless it is valid and has the permission."""
-    credential_id = check_secret(context.settings, token)
-    is_known = credential_id in _BUILT_IN_CREDENTIALS or credential_id in context.catalog.registry.credentials
-    if not is_known and credential_id != tokens.NODE:
+    try:
+        credential_id = check_secret(context.secrets, token)
+    except Denied:
+        await context.secrets.catch_up()  # this coordinator may have been away during a rotation
+        credential_id = check_secret(context.secrets, token)
+    if credential_id not in _BUILT_IN_IDS and credential_id not in context.catalog.registry.credentials:
         await context.catalog.refresh()  # another coordinator may have issued it just now
-    return authorize(context.catalog.registry, credential_id, permission)
+    return authorize(context.secrets, context.catalog.registry, token, permission)
 
 
-def check_secret(settings: CoordinatorSettings, token: str) -> str:
+def check_secret(secrets: HeldSecrets, token: str) -> str:
     """The id of the token's credential. Raises Denied unless the token is this cluster's."""
-    credential_id, _, secret = token.partition(".")
-    if not tokens.same(secret, tokens.secret_of(settings.cluster_key, credential_id)):
-        raise Denied("The credentials are missing, or are not this cluster's. Check PLANARIA_HOME and its client.toml.")
+    credential_id = token.partition(".")[0]
+    is_genuine = secrets.accepts if credential_id in _BUILT_IN_IDS else secrets.derives_from_any_key
+    if not is_genuine(token):
+        raise Denied(_REPLACED if secrets.derives_from_any_key(token) else _NOT_GENUINE)
     return credential_id
 
 
-def authorize(registry: Registry, credential_id: str, permission: Permission) -> Credential:
-    """Raises Denied unless the credential exists and has the permission."""
+def authorize(secrets: HeldSecrets, registry: Registry, token: str, permission: Permission) -> Credential:
+    """For a token that has passed `check_secret`. Raises Denied unless its credential exists and has the permission."""
+    credential_id = token.partition(".")[0]
     if credential_id == tokens.NODE and permission == "register":
         return _NODE_CREDENTIAL
     caller = _BUILT_IN_CREDENTIALS.get(credential_id) or registry.credentials.get(credential_id)
+    # An earlier key of the cluster opens only the credentials that were made under it.
+    if caller and caller.id not in _BUILT_IN_IDS and not tokens.same(token, f"{caller.id}.{secrets.secret_of(caller)}"):
+        raise Denied(_NOT_GENUINE)
     if not caller:
         raise Denied(
             "The credentials were revoked, or are not for this kind of request. "

@@ -17,7 +17,7 @@ from ...protocol.messages.operator_api import (
     RepairStatus,
 )
 from ...protocol.messages.route import Empty
-from ...runtime.metrics import Metric, MetricsExporter, metrics_token
+from ...runtime.metrics import Metric, MetricsExporter
 from ..admin.status import cluster_status
 from ..context import Context
 from ..leader.election import LeaderElection
@@ -64,7 +64,7 @@ class MetricsRoutes:
         Router(app, self._context).add(METRICS_TOKEN, "sign", self._get_token)
 
     async def _token(self) -> str:
-        return metrics_token(self._context.signer.node_token)
+        return self._context.secrets.keyring.in_use.metrics_token
 
     async def _get_token(self, _: Empty) -> str:
         return await self._token()

@@ -20,6 +20,7 @@ from ...runtime.http_server import add_route
 from ...runtime.text import printable
 from ..catalog import buckets
 from ..catalog.usage import BucketUsage
+from ..held_secrets import HeldSecrets
 from ..node_client import NodeClient
 from ..offline.catalog_link import CatalogLink
 from ..offline.lookup import Lookup
@@ -47,12 +48,14 @@ class OfflineRoutes:
     def __init__(
         self,
         settings: CoordinatorSettings,
+        secrets: HeldSecrets,
         node_client: NodeClient,
         copy: RegistryCopy,
         link: CatalogLink,
         authenticate_by_catalog: Authenticate | None = None,
     ) -> None:
         self._settings = settings
+        self._secrets = secrets
         self._node_client = node_client
         self._copy = copy
         self._link = link
@@ -105,15 +108,15 @@ class OfflineRoutes:
         return await self._authenticate(token, "sign" if token.startswith(f"{tokens.GATEWAY}.") else "read")
 
     async def _authenticate(self, token: str, permission: Permission) -> _Caller:
-        credential_id = check_secret(self._settings, token)  # first, so that strangers cause no work
+        check_secret(self._secrets, token)  # first, so that strangers cause no work
         if not await self._link.is_cut_off():
             if self._authenticate_by_catalog:
                 return _Caller(await self._authenticate_by_catalog(token, permission), None)
-            return _Caller(authorize(self._copy.registry, credential_id, permission), None)
+            return _Caller(authorize(self._secrets, self._copy.registry, token, permission), None)
         nodes = await self._survey()
         if not self._copy.allows_offline_reads:
             raise Unreachable("No bucket allows offline reads.")
-        return _Caller(authorize(self._copy.registry, credential_id, permission), nodes)
+        return _Caller(authorize(self._secrets, self._copy.registry, token, permission), nodes)
 
     async def _survey(self) -> list[NodeRecord]:
         with suppress(NodeFailed):
@@ -146,7 +149,7 @@ class OfflineRoutes:
     ) -> operator_api.IssuedCredential:
         self._require_cut_off(caller)
         credential = self._copy.registry.credential(request.name)
-        return operator_api.IssuedCredential(credential, tokens.secret_of(self._settings.cluster_key, credential.id))
+        return operator_api.IssuedCredential(credential, self._secrets.secret_of(credential))
 
     async def _look_up(self, caller: _Caller, name: str, ask: Callable[[Lookup], Awaitable[T]]) -> T:
         bucket = self._bucket(caller, name)

@@ -191,7 +191,10 @@ def _receipted_locations(snapshot: Snapshot, request: Commit, signer: tokens.Sig
         (receipt.index, receipt.identity)
         for receipt in request.receipts
         if snapshot.registry.belongs(receipt.identity)
-        and tokens.same(receipt.signature, signer.receipt(request.segment, receipt.index, receipt.identity))
+        and any(
+            tokens.same(receipt.signature, each.receipt(request.segment, receipt.index, receipt.identity))
+            for each in signer.accepted
+        )
     }
 
 

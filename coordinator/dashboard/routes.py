@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Annotated, TypeVar
 
 import msgspec
@@ -11,7 +12,7 @@ from msgspec import Meta, Struct, field
 from ...protocol.errors import BadRequest, NotFound
 from ...protocol.ids import NodeName
 from ...protocol.messages import client_api, operator_api
-from ...protocol.messages.dashboard_api import ISSUE_LOGIN_CODE, PATH
+from ...protocol.messages.dashboard_api import ISSUE_LOGIN_CODE, ISSUE_READ_ONLY_CODE, PATH
 from ...protocol.messages.route import Empty
 from ..api.auth import Router
 from ..context import Context
@@ -52,6 +53,7 @@ class Overview(Struct):
     jobs: dict[JobName, BackgroundJob] = field(name="errands")
     local_nodes: list[NodeName]  # those that the page may start and kill
     operator: str  # the name of the session's credential
+    read_only: bool = False
 
 
 class Dashboard:
@@ -63,15 +65,17 @@ class Dashboard:
         self._launcher_lock = asyncio.Lock()  # the local launcher refuses a second command while one is at work
 
     def add_to(self, app: web.Application) -> None:
-        Router(app, self._context).add_with_caller(ISSUE_LOGIN_CODE, "operate", self._authenticator.issue_code)
+        router = Router(app, self._context)
+        router.add_with_caller(ISSUE_LOGIN_CODE, "operate", self._authenticator.issue_code)
+        router.add_with_caller(ISSUE_READ_ONLY_CODE, "operate", partial(self._authenticator.issue_code, read_only=True))
         add_static_routes(app)
         app.router.add_post(f"{PATH}api/sign-in", self._sign_in)
         app.router.add_post(f"{PATH}api/sign-out", self._sign_out)
-        self._add_signed_in(app, "overview", Empty, self._overview)
-        self._add_signed_in(app, "list", client_api.List, self._list_objects)
+        self._add_signed_in(app, "overview", Empty, self._overview, only_reads=True)
+        self._add_signed_in(app, "list", client_api.List, self._list_objects, only_reads=True)
         self._add_signed_in(app, "controls", operator_api.SetControls, self._set_controls)
-        self._add_signed_in(app, "stat", ObjectRef, self._stat)
-        self._add_signed_in(app, "ticket", ObjectRef, self._issue_ticket)
+        self._add_signed_in(app, "stat", ObjectRef, self._stat, only_reads=True)
+        self._add_signed_in(app, "ticket", ObjectRef, self._issue_ticket, only_reads=True)
         self._add_signed_in(app, "start", JobRef, self._start_job)
         self._add_signed_in(app, "stop", JobRef, self._stop_job)
         self._add_signed_in(app, "switch", SetNodeRunning, self._set_node_running)
@@ -82,12 +86,18 @@ class Dashboard:
         await self._backend.close()
 
     def _add_signed_in(
-        self, app: web.Application, name: str, body_type: type[T], handle: Callable[[Operator, T], Awaitable[object]]
+        self,
+        app: web.Application,
+        name: str,
+        body_type: type[T],
+        handle: Callable[[Operator, T], Awaitable[object]],
+        *,
+        only_reads: bool = False,
     ) -> None:
         """Add a route that needs a session. That is checked before any of the body is read."""
 
         async def handler(request: web.Request) -> web.Response:
-            operator = await self._authenticator.authenticate(request)
+            operator = await self._authenticator.authenticate(request, only_reads=only_reads)
             body = await _read_json(request, body_type)
             return _json_response(await handle(operator, body))
 
@@ -107,8 +117,14 @@ class Dashboard:
         # The jobs come first, so that one which has ended is never shown beside a status from before its end.
         jobs = self._jobs.snapshot()
         status = await operator.call(operator_api.STATUS, Empty())
-        local_nodes = await asyncio.to_thread(self._backend.local_nodes)
-        return Overview(status=status, jobs=jobs, local_nodes=local_nodes, operator=operator.credential.name)
+        local_nodes = [] if operator.read_only else await asyncio.to_thread(self._backend.local_nodes)
+        return Overview(
+            status=status,
+            jobs=jobs,
+            local_nodes=local_nodes,
+            operator=operator.credential.name,
+            read_only=operator.read_only,
+        )
 
     async def _list_objects(self, operator: Operator, request: client_api.List) -> client_api.Page:
         return await operator.call(client_api.LIST, request)

@@ -36,6 +36,7 @@ from ..catalog.transaction import Transaction
 from ..context import Context
 from ..nodes.monitor import NodeMonitor
 from ..planning.leader_lease import LeaderLease, is_much_nearer
+from ..rotation.follower import KeyringFollower
 from .workers import LeaderWorkers
 
 _BEAT_SECONDS = 0.5
@@ -45,13 +46,14 @@ _RESIGN_SECONDS = 1
 
 
 class LeaderElection:
-    def __init__(self, context: Context, monitor: NodeMonitor) -> None:
+    def __init__(self, context: Context, monitor: NodeMonitor, keyring_follower: KeyringFollower) -> None:
         # These two and `catalog.term` are set while this coordinator leads, by `_contend`. `_step_down` clears them.
         self.workers: LeaderWorkers | None = None
         self._workers_task: asyncio.Task[None] | None = None
         self._context = context
         self._catalog = context.catalog
         self._monitor = monitor
+        self._keyring_follower = keyring_follower
         self._lease = LeaderLease()
         self._at_takeover: dict[str, coordinators.Registration] = {}  # by URL, as this term found them
         self._nearer_url: str | None = None  # `register` sets it, and `_step_down` clears it
@@ -84,7 +86,7 @@ class LeaderElection:
         at_start = self._catalog.cluster_row
         if not at_start.leader or at_start.leader == self._context.url:
             raise Unreachable(f"{self._context.url} knows no leading coordinator just now")
-        token = tokens.token_of(self._context.settings.cluster_key, tokens.ADMIN)
+        token = self._context.secrets.token_of(tokens.ADMIN)
         call = asyncio.create_task(self._context.http.call(at_start.leader, token, route, request))
         try:
             while True:
@@ -140,7 +142,7 @@ class LeaderElection:
             return
         self._catalog.term = term
         self._lease.last_own_term = term
-        self.workers = LeaderWorkers(self._context, self._monitor)
+        self.workers = LeaderWorkers(self._context, self._monitor, self._keyring_follower)
         self._workers_task = asyncio.create_task(self.workers.run())
         if self._catalog.shared:
             self._context.events.record(f"the coordinator at {own_url} leads", term=term)

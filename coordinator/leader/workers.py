@@ -17,12 +17,14 @@ from ..nodes.monitor import NodeMonitor
 from ..rebuild.worker import RebuildWorker
 from ..repair.rescue import RescueWorker
 from ..repair.worker import RepairWorker
+from ..rotation.follower import KeyringFollower
+from ..rotation.worker import RotationWorker
 
 _RECONCILE_TICK_SECONDS = 0.5
 
 
 class LeaderWorkers:
-    def __init__(self, context: Context, monitor: NodeMonitor) -> None:
+    def __init__(self, context: Context, monitor: NodeMonitor, keyring_follower: KeyringFollower) -> None:
         self._rebuild_requested = asyncio.Event()
         self._rescue = RescueWorker(context)
         self._gc = GarbageCollector(context)
@@ -31,6 +33,7 @@ class LeaderWorkers:
         self.repair = RepairWorker(context, monitor)
         self.conversion = ConversionWorker(context, self.repair)
         self.rebuild = RebuildWorker(context, self._rebuild_requested)
+        self.rotation = RotationWorker(context, monitor, keyring_follower)
         self.reconcile = ReconcileWorker(context)
         self.scrub = ScrubWorker(context, self._rescue, self.reconcile)
 
@@ -41,6 +44,7 @@ class LeaderWorkers:
             self.conversion.run(),
             self.scrub.run(),
             self._gc.run(),
+            self.rotation.run(),
             self._tombstones.run(),
             self._restore_watch.run(),
             run_periodically(

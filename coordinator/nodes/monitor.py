@@ -107,11 +107,11 @@ class NodeMonitor:
 
     # Registration
 
-    async def register(self, request: Register, source_host: str | None) -> RegisterResponse:
-        """Admit the node, and tell it whether its address answers."""
+    async def register(self, request: Register, source_host: str | None, public_key: str | None) -> RegisterResponse:
+        """Admit the node, and tell it whether its address answers. `public_key` is recorded unless it has one."""
         identity = request.heartbeat.identity
         async with self._registering[request.name]:  # so that of two copies of a directory, the second meets the first
-            await self._admit(request)
+            await self._admit(request, public_key)
             self._recalled_boots[identity] = request.heartbeat.boot
             self.registered_boots[identity] = request.heartbeat.boot
             await self.history.halt_if_behind(request.heartbeat, request.name)
@@ -124,13 +124,14 @@ class NodeMonitor:
         named = brokers.for_presence(self._context.settings, self._context.placer(), request.name, self.found_brokers)
         return RegisterResponse(
             time=time.time(),
-            brokers=() if can_stream else named,
+            brokers=() if can_stream else tuple(map(self._context.secrets.login, named)),
             unwatched_seconds=2 * self._presence.interval_seconds if can_stream else None,
             offered_bytes=self._catalog.registry.offered_bytes(request.name),
             problem=problem.text if problem else None,
+            secrets_version=self._context.secrets.keyring.daemon_version,
         )
 
-    async def _admit(self, request: Register) -> None:
+    async def _admit(self, request: Register, public_key: str | None) -> None:
         heartbeat = request.heartbeat
         await self._catalog.refresh()
         known = self._catalog.registry.nodes.get(heartbeat.identity)
@@ -138,7 +139,7 @@ class NodeMonitor:
         if namesake and (namesake.identity, namesake.url) != (heartbeat.identity, request.url):
             await self._require_stopped(namesake, heartbeat.boot)
         await self.history.halt_if_behind(heartbeat, request.name, unknown_node=known is None)
-        await update_record(self._context, request)
+        await update_record(self._context, request, public_key)
         if not known:
             self._context.events.record(f"{request.name} came back empty" if namesake else f"{request.name} joined")
 
@@ -197,7 +198,11 @@ class NodeMonitor:
         backoff = Backoff(first_seconds=0.25, longest_seconds=_LOOK_SECONDS)
         while broker.url not in self.found_brokers:
             try:
-                async with mqtt.connected(broker, self._context.settings.ca_file, keepalive_seconds=_KEEPALIVE_SECONDS):
+                async with mqtt.connected(
+                    self._context.secrets.login(broker),
+                    self._context.settings.ca_file,
+                    keepalive_seconds=_KEEPALIVE_SECONDS,
+                ):
                     self.found_brokers.add(broker.url)
             except PlanariaError:
                 await asyncio.sleep(backoff.next_delay())
@@ -205,7 +210,9 @@ class NodeMonitor:
     async def _listen(self, broker: Broker) -> None:
         settings = self._context.settings
         try:
-            async with mqtt.connected(broker, settings.ca_file, keepalive_seconds=_KEEPALIVE_SECONDS) as client:
+            async with mqtt.connected(
+                self._context.secrets.login(broker), settings.ca_file, keepalive_seconds=_KEEPALIVE_SECONDS
+            ) as client:
                 await mqtt.subscribe(client, mqtt.presence_topic(settings.cluster), qos=0)
                 self.broker_errors.pop(broker.url, None)
                 self.found_brokers.add(broker.url)

@@ -20,9 +20,10 @@ from ..model.machines import rebooted_with
 _RUNNING_SECONDS = 5  # A node that was heard from so lately has not been through a reboot since.
 
 
-async def update_record(context: Context, request: Register) -> None:
+async def update_record(context: Context, request: Register, public_key: str | None) -> None:
     record = _record_of(request, is_local=context.settings.local_home_dir is not None)
     known = context.catalog.registry.nodes.get(record.identity)
+    record = structs.replace(record, public_key=(known.public_key if known else None) or public_key)
     if known and known.state != "forgotten" and known == structs.replace(record, state=known.state):
         return
     now = time.monotonic()

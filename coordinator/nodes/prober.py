@@ -157,6 +157,8 @@ class Prober:
             heartbeat = _heartbeat_in(response.status, await _read_bounded(response))
         if heartbeat.identity != self._identity:
             raise ProbeFailed(ProbeFailure("other node"))
+        if session.certificate_expires < math.inf:
+            self._context.certificate_expiries[self._identity] = session.certificate_expires
         if heartbeat.version or await self._is_healthy(session):
             return Answer(heartbeat, None)
         await asyncio.sleep(_RECHECK_HEALTH_SECONDS)  # a disk that is only busy may fail one check

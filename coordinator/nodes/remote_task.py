@@ -126,6 +126,7 @@ class RemoteTask:
         self._sources = sources
         self._new_grants = new_grants
         self._granted_at = time.monotonic()
+        self._granted_by = context.signer
         self._blamed_before = context.blamed_nodes()
         self._id = new_id()
 
@@ -148,7 +149,9 @@ class RemoteTask:
         """Fetch a report, as soon as the task ends or after so long. Raises NodeFailed if the task has failed."""
         asked_at = time.monotonic()
         self._wait_seconds = wait_seconds
-        grants = self._new_grants() if asked_at - self._granted_at > _RENEW_GRANTS_SECONDS else []
+        signer = self._context.signer
+        needs_grants = asked_at - self._granted_at > _RENEW_GRANTS_SECONDS or signer != self._granted_by
+        grants = self._new_grants() if needs_grants else []
         request = PollTask(
             self._id, self._rate(), hold_seconds=self._hold_seconds(), grants=grants, wait_seconds=wait_seconds
         )
@@ -158,6 +161,7 @@ class RemoteTask:
         self._held_seconds = request.hold_seconds if self.report.progress else _OLDER_RELEASE_HOLD_SECONDS
         if grants:
             self._granted_at = asked_at
+            self._granted_by = signer
         if self.report.error:
             raise self._reported_failure(self.report.error.to_exception())
         if self._patience and progress_mark(self.report) != earlier_mark:

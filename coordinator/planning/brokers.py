@@ -14,7 +14,7 @@ only if it names none.
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Container, Iterable, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Sequence
 from functools import cache
 from operator import itemgetter
 from typing import NamedTuple
@@ -180,7 +180,10 @@ class BrokerSelector:
         *,
         found: Container[str] = (),
         faults: BrokerFaults | None = None,
+        login: Callable[[Broker, bool], Broker] = lambda broker, _is_embedded: broker,
     ) -> None:
+        """`login` gives a broker its present password, which is not that of the settings once it has changed."""
+        self._login = login
         self._settings = settings
         self._blames = blames
         self._faults = faults or BrokerFaults()
@@ -222,7 +225,8 @@ class BrokerSelector:
                 is_unreachable=url in self.unreachable,
                 host_is_blamed=candidate.host is not None and candidate.host.identity in blamed_nodes,
             )
-            suspicions.append((suspicion, candidate._replace(is_last_resort=suspicion.has_failed)))
+            broker = self._login(candidate.broker, candidate.host is not None)
+            suspicions.append((suspicion, candidate._replace(broker=broker, is_last_resort=suspicion.has_failed)))
         return [candidate for _, candidate in sorted(suspicions, key=itemgetter(0))]
 
 

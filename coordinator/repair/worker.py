@@ -65,6 +65,7 @@ class RepairWorker:
             unreachable=monitor.broker_errors,
             found=monitor.found_brokers,
             faults=context.broker_faults,
+            login=context.secrets.login,
         )
         self._tasks: dict[Layout, asyncio.Task[None]] = {}  # `_apply` adds each, and it removes itself
         self._jobs: dict[Layout, RepairJob] = {}  # of those tasks that have chosen their batch

@@ -25,6 +25,7 @@ If a command crashes, its lock is released, cluster.json is the old version or t
 import asyncio
 import os
 import shutil
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count, islice
@@ -40,7 +41,7 @@ from ...protocol.ids import new_id
 from ...protocol.messages import client_api, operator_api
 from ...runtime.durable import lock_file, make_directory
 from ...runtime.text import join_names, pluralize
-from . import processes, services
+from . import nats, processes, services
 from .state import BROKER, COORDINATOR, GATEWAY, SERVICES, Home, LocalClusterState
 
 DEFAULT_NODES = 10
@@ -132,6 +133,13 @@ class LocalCluster:
                     self._wipe(state, name)
             return killed
 
+    def update_broker(self) -> None:
+        """Restart the general broker if its password has changed. One of the user's own is theirs to change."""
+        with self._locked_state() as state:
+            if not state.broker_url and not nats.has_newest_password(self.home, state):
+                processes.stop(self.home, [BROKER], graceful=True)
+                self._start(state, [BROKER])
+
     def retire(self, name: str) -> None:
         """Stop a node that was removed from the cluster, and never start it again. Its data directory stays."""
         with self._locked_state() as state:
@@ -189,6 +197,8 @@ class LocalCluster:
         before = msgspec.structs.replace(state)
         if broker is not None:
             _set_broker(state, broker)
+            if state != before:
+                state.broker_set_at = time.time()
         if catalog is not None and catalog != state.catalog_url:
             if state.default_bucket_created:
                 raise Conflict(

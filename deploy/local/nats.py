@@ -21,7 +21,7 @@ def launch(home: Home, state: LocalClusterState) -> Launch:
         listen=f"127.0.0.1:{state.ports[BROKER]}",
         native_listen=f"127.0.0.1:{state.ports[NATIVE]}",
         username=state.broker_username,
-        password=state.broker_password,
+        password=home.broker_password(state, newest=True),
         store_dir=home.data_dir(BROKER),
     )
     # No message outlives a round, so the files of an earlier run could only slow the start.
@@ -29,6 +29,12 @@ def launch(home: Home, state: LocalClusterState) -> Launch:
     write_file(home.settings_file(BROKER), configuration)
     command = [program, "--config", str(home.settings_file(BROKER))]
     return Launch(BROKER, command, ready_probe=lambda: _is_listening(state.ports[BROKER]))
+
+
+def has_newest_password(home: Home, state: LocalClusterState) -> bool:
+    """Whether the broker was last started with it."""
+    password = home.broker_password(state, newest=True) or ""
+    return home.settings_file(BROKER).exists() and password in home.settings_file(BROKER).read_text()
 
 
 def _is_listening(port: int) -> bool:

@@ -99,7 +99,8 @@ def check_client_settings(home: Home) -> None:
 
 
 def write_client_settings(home: Home, state: LocalClusterState) -> None:
-    owned = {"coordinators": [url_of(state, COORDINATOR)], "token": tokens.token_of(state.key, tokens.ADMIN)}
+    token = tokens.token_of(home.keyring(state).in_use.cluster_key, tokens.ADMIN)
+    owned = {"coordinators": [url_of(state, COORDINATOR)], "token": token}
     _update_settings(home.path / FILE_NAME, owned)
 
 
@@ -118,11 +119,11 @@ def _prepare_coordinator(home: Home, state: LocalClusterState) -> Launch:
     owned = {
         "listen": f"127.0.0.1:{state.ports[COORDINATOR]}",
         "cluster": state.id,
-        "cluster_key": state.key,
+        "cluster_key": home.keyring(state).in_use.cluster_key,
         "catalog": state.catalog_url or f"sqlite:///{quote(str(home.catalog_dir / 'catalog.sqlite'))}",
         "brokers": [state.broker_url or f"mqtt://127.0.0.1:{state.ports[BROKER]}"],
         "broker_username": state.broker_username,
-        "broker_password": state.broker_password,
+        "broker_password": home.broker_password(state),
         "local_home_dir": str(home.path),
     }
     _update_settings(home.settings_file(COORDINATOR), owned, defaults=_LOCAL_REPAIR_DELAYS)
@@ -133,7 +134,7 @@ def _prepare_gateway(home: Home, state: LocalClusterState) -> Launch:
     owned = {
         "listen": f"127.0.0.1:{state.ports[GATEWAY]}",
         "coordinators": [url_of(state, COORDINATOR)],
-        "gateway_token": tokens.token_of(state.key, tokens.GATEWAY),
+        "gateway_token": tokens.token_of(home.keyring(state).shared[0].cluster_key, tokens.GATEWAY),
     }
     _update_settings(home.settings_file(GATEWAY), owned)
     return Launch(GATEWAY, _command("gateway", home.settings_file(GATEWAY)))
@@ -148,7 +149,7 @@ def _prepare_node(home: Home, state: LocalClusterState, name: str, *, coordinato
         "name": name,
         "data_dir": str(home.data_dir(name)),
         "coordinators": [url_of(state, COORDINATOR)],
-        "node_token": tokens.token_of(state.key, tokens.NODE),
+        "node_token": home.keyring(state).shared[0].node_token,
     }
     _update_settings(home.settings_file(name), owned)
     # A node cannot register while no coordinator runs, so then it only has to listen.

@@ -11,7 +11,9 @@ import xxhash
 
 from ...protocol.errors import Damaged, NewerFormat, NotFound
 from ...protocol.ids import Id, new_id
+from ...protocol.security.keyring import Keyring
 from ...runtime.durable import write_file
+from ...runtime.secret_files import SecretFiles
 
 FORMAT = 1
 
@@ -26,13 +28,16 @@ class LocalClusterState(msgspec.Struct, kw_only=True):
 
     format: int = FORMAT
     id: Id = msgspec.field(default_factory=new_id)  # the cluster's id, which never changes
-    key: str = msgspec.field(default_factory=lambda: secrets.token_hex(32))  # the cluster's key, which never changes
+    key: str = msgspec.field(
+        default_factory=lambda: secrets.token_hex(32)
+    )  # the cluster's first key; the coordinator's keyring has any later one
     # Each service's port. It is kept from run to run, so that clients' settings stay valid, unless it has been taken.
     ports: dict[str, int] = {}
     # These three are set by `up --broker`. With no URL, the embedded broker is used.
     broker_url: str | None = None
     broker_username: str | None = "planaria"
     broker_password: str | None = msgspec.field(default_factory=lambda: f"p{secrets.token_hex(20)}")
+    broker_set_at: float = 0  # when, in Unix time; a password that was rotated since then counts instead
     catalog_url: str | None = None  # set by `up --catalog` and `catalog move`; None means SQLite in the home
     gateway: bool = True  # whether the cluster has an S3 gateway; set by `up`
     nodes: list[str] = []  # `up`, `add` and `adopt` add to these, and `retire` removes one
@@ -102,6 +107,17 @@ class Home:
             raise Damaged(
                 f"{self.state_file} is damaged: {error}. Restore it, or recover the objects with `planaria salvage`."
             ) from None
+
+    def keyring(self, state: LocalClusterState) -> Keyring:
+        """The coordinator's, or the secrets that the cluster began with."""
+        stored = SecretFiles(self.settings_file(COORDINATOR)).load_keyring(Keyring)
+        return stored or Keyring.first(state.key, state.broker_password)
+
+    def broker_password(self, state: LocalClusterState, *, newest: bool = False) -> str | None:
+        keyring = self.keyring(state)
+        if "broker" not in keyring.changing and keyring.changed_at.get("broker", 0) <= state.broker_set_at:
+            return state.broker_password
+        return (keyring.shared[0] if newest else keyring.in_use).broker_password
 
     def save(self, state: LocalClusterState) -> None:
         write_file(self.state_file, msgspec.json.format(msgspec.json.encode(state)) + b"\n")

@@ -6,15 +6,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ...coordinator import invitation_files
 from ...coordinator.catalog.engine import check_catalog, sqlite_url
+from ...coordinator.held_secrets import HeldSecrets
 from ...coordinator.planning.brokers import OPTIONAL
 from ...coordinator.settings import CoordinatorSettings
 from ...protocol.errors import BadRequest, Conflict
 from ...protocol.ids import new_id
-from ...protocol.messages.join_api import Daemon, invitation
+from ...protocol.messages.join_api import Daemon
 from ...protocol.security import tokens
 from ...protocol.security.certificates import Authority, new_key
 from ...runtime.durable import write_file
+from ...runtime.secret_files import SecretFiles
 from ...runtime.settings import Settings, save_values
 from . import mosquitto
 from .host import DEFAULT_PORTS, Address, Host
@@ -82,7 +85,9 @@ def create_cluster(
     host.save_daemon("coordinator", coordinator, coordinator_values)
 
     trust = Settings(ca_file=str(host.authority_file))
-    credential = invitation(cluster_key, "node", _hours_from_now(INVITATION_HOURS))
+    credential = invitation_files.issue(
+        SecretFiles(host.settings_file("coordinator")), cluster_key, "node", _hours_from_now(INVITATION_HOURS)
+    )
     return InitResult(
         cluster=cluster,
         coordinator=coordinator.url(),
@@ -104,10 +109,13 @@ def _hours_from_now(hours: float) -> float:
     return time.time() + hours * 3600
 
 
-def invite(settings: CoordinatorSettings, role: Daemon, hours: float = INVITATION_HOURS) -> JoinToken:
+def invite(
+    settings: CoordinatorSettings, role: Daemon, hours: float = INVITATION_HOURS, settings_file: Path | None = None
+) -> JoinToken:
     if not (settings.ca_key_file and settings.advertise):
         raise BadRequest("Only a coordinator with ca_key_file and advertise can invite. `planaria init` makes one.")
     if not 0 < hours <= _MAX_INVITATION_HOURS:
         raise BadRequest("A join token lasts for more than 0 hours, and for at most ten years.")
-    credential = invitation(settings.cluster_key, role, _hours_from_now(hours))
+    held = HeldSecrets(settings, settings_file)
+    credential = invitation_files.issue(held.files, held.keyring.invitation_key, role, _hours_from_now(hours))
     return JoinToken.of(settings, (settings.advertise.rstrip("/"),), credential)

@@ -23,7 +23,7 @@ match.
 import socket
 import tempfile
 from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -32,14 +32,15 @@ from msgspec import structs
 
 from ...node.storage.data_dir import DataDir, Identity
 from ...placement.formats.native import parse_domain
-from ...protocol.errors import BadRequest, Conflict, NotFound
+from ...protocol.errors import BadRequest, Conflict, NotFound, Unreachable
 from ...protocol.ids import NodeName
-from ...protocol.messages.join_api import JOIN, LIST_COORDINATORS, Join, JoinResponse
+from ...protocol.messages.join_api import JOIN, LIST_AUTHORITIES, LIST_COORDINATORS, Join, JoinResponse
 from ...protocol.messages.route import Empty
 from ...protocol.security import certificates
 from ...protocol.security.tls import is_loopback, require_private_url
 from ...protocol.transport.http_client import Coordinators, Http
 from ...runtime.durable import write_file
+from ...runtime.secret_files import SecretFiles, save_authorities
 from ...runtime.settings import Settings, update_values
 from . import mosquitto, standby
 from .host import DEFAULT_PORTS, Address, Host, address_towards, is_foreign_address
@@ -100,7 +101,9 @@ async def join(home: Path, token: JoinToken, options: JoinOptions) -> JoinResult
         if option.name not in _OPTIONS_BY_ROLE[role] and getattr(options, option.name) != option.default:
             raise BadRequest(f"This token is for a {role}, which takes no --{option.name}.")
     host.require_no_local_cluster()
-    if host.authority_file.exists() and host.authority_file.read_text().split() != token.authority.split():
+    if host.authority_file.exists() and not certificates.are_of_one_cluster(
+        host.authority_file.read_text(), token.authority
+    ):
         raise Conflict(f"{home} belongs to another cluster. Set PLANARIA_HOME to another directory.")
     if role == "client":
         return await _join_client(host, token, options)
@@ -130,8 +133,13 @@ async def _join_daemon(host: Host, token: JoinToken, options: JoinOptions) -> Jo
     elif response.authority_key:  # only a coordinator is sent the CA's key
         values = _coordinator_settings(host, response, address, options)
         write_file(host.authority_key_file, response.authority_key.encode())
-    write_file(host.authority_file, token.authority.encode())
+    write_file(host.authority_file, _authorities(token, response.authorities).encode())
     host.save_certificate(role, key, response.certificate)
+    secret_files = SecretFiles(host.settings_file(role))
+    if response.keyring:
+        write_file(secret_files.keyring_file, response.keyring)
+    else:
+        secret_files.remove_keyring()  # it would override the new settings
     if role == "broker":
         config_file = mosquitto.write_config(
             host, address, response.cluster, username=str(values["username"]), password=str(values["password"])
@@ -147,7 +155,7 @@ async def _join_daemon(host: Host, token: JoinToken, options: JoinOptions) -> Jo
 
 
 async def refresh(home: Path, given_urls: Sequence[str] = ()) -> tuple[list[Path], list[str]]:
-    """Bring the list of coordinators up to date in each settings file. Returns the files, and the list.
+    """Bring the CAs, and the list of coordinators in each settings file, up to date. Returns the files, and the list.
 
     With `given_urls`, those are asked, and the list that they give replaces the old one.
     """
@@ -166,6 +174,8 @@ async def refresh(home: Path, given_urls: Sequence[str] = ()) -> tuple[list[Path
         token = JoinToken.of(trust, tuple(map(str, urls)), str(values[credential_field]))
         async with _connect(token) as coordinators:
             current_urls = _merge_urls(urls, await coordinators.call(LIST_COORDINATORS, Empty()))
+            if ca_file and (authorities := await _fetch_authorities(coordinators)):
+                save_authorities(ca_file, authorities)
         update_values(host.settings_file(role), {"coordinators": current_urls})
         updated_files.append(host.settings_file(role))
     if not updated_files:
@@ -184,6 +194,17 @@ async def _connect(token: JoinToken) -> AsyncIterator[Coordinators]:
         yield Coordinators(http, token.coordinators, token.credential, _TIMEOUT_SECONDS)
     finally:
         await http.close()
+
+
+async def _fetch_authorities(coordinators: Coordinators) -> Sequence[str]:
+    with suppress(Unreachable):  # a coordinator of an older release lacks the route
+        return await coordinators.call_once(LIST_AUTHORITIES, Empty())
+    return ()
+
+
+def _authorities(token: JoinToken, current: Sequence[str]) -> str:
+    """The CA may have changed since the token was made."""
+    return certificates.with_authorities(token.authority, current) if current else token.authority
 
 
 def _merge_urls(known: Sequence[str], listed: Sequence[str]) -> list[str]:
@@ -206,8 +227,9 @@ async def _join_client(host: Host, token: JoinToken, options: JoinOptions) -> Jo
         raise Conflict(f"{path} holds other credentials. Pass --replace, or set PLANARIA_HOME to another directory.")
     async with _connect(token) as coordinators:
         listed = await coordinators.call(LIST_COORDINATORS, Empty())
+        authorities = await _fetch_authorities(coordinators)
     if token.authorities:
-        write_file(host.authority_file, token.authority.encode())
+        write_file(host.authority_file, _authorities(token, authorities).encode())
     values = {
         "coordinators": _merge_urls(token.coordinators, listed),
         "token": token.credential,

@@ -16,7 +16,7 @@ from ...protocol.messages.join_api import LIST_COORDINATORS
 from ...protocol.messages.operator_api import (
     GET_CREDENTIAL,
     ISSUE_CREDENTIAL,
-    CredentialRef,
+    GetCredential,
     IssueCredential,
     IssuedCredential,
 )
@@ -59,7 +59,7 @@ class S3Credential:
 async def s3_credential(session: Session, name: str | None) -> S3Credential:
     """The credential of this name. With no name, an admin gets the default one, and anyone else gets their own."""
     if name:
-        issued = await session.call(GET_CREDENTIAL, CredentialRef(name))
+        issued = await session.call(GET_CREDENTIAL, GetCredential(name))
     else:
         try:
             issued = await _get_or_create_default(session)
@@ -69,7 +69,7 @@ async def s3_credential(session: Session, name: str | None) -> S3Credential:
 
 
 async def _get_or_create_default(session: Session) -> IssuedCredential:
-    default = CredentialRef(DEFAULT_S3_CREDENTIAL)
+    default = GetCredential(DEFAULT_S3_CREDENTIAL)
     with suppress(NotFound):
         return await session.call(GET_CREDENTIAL, default)
     with suppress(Conflict):  # another command has created it meanwhile

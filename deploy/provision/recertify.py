@@ -28,15 +28,17 @@ def has_own_authority(host: Host) -> bool:
 
 def recertify(host: Host, token: JoinToken, address: Address, catalog: str | None) -> Path:
     """Returns the settings file."""
+    from ...coordinator.held_secrets import HeldSecrets
     from ...coordinator.settings import CoordinatorSettings
 
     settings = load_settings(CoordinatorSettings, host.settings_file("coordinator"))
-    check_invitation(settings.cluster_key, token.credential, time.time())
+    held = HeldSecrets(settings, host.settings_file("coordinator"))
+    check_invitation(held.keyring.invitation_key, token.credential, time.time())
     values: dict[str, object] = {}
     if catalog:
         check_shared_catalog(catalog, settings.cluster)
         values["catalog"] = catalog
-    authority = certificates.Authority(host.authority_file.read_text(), host.authority_key_file.read_text())
+    authority = held.authority()
     host.certify("coordinator", authority, address.hosts, host.existing_or_new_key("coordinator"))
     old_url = (settings.advertise or "").rstrip("/")
     if old_url != address.url():

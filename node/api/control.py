@@ -39,12 +39,17 @@ class ControlRoutes:
         add_route(app, api.START_BROKER, self._authenticate, self._start_broker)
         add_route(app, api.CHECK_PORT, self._authenticate, self._check_port)
         add_route(app, api.REROUTE_TASK, self._authenticate, self._reroute_task)
+        add_route(app, api.NOTE_SECRETS, self._authenticate, self._note_secrets)
 
     async def _authenticate(self, token: str) -> None:
         grant = self._context.signer.verify(token)
         self._context.require(grant, "manage", self._context.identity)
 
     async def _probe(self, _: None, request: Empty) -> api.Heartbeat:
+        return self._context.heartbeat()
+
+    async def _note_secrets(self, _: None, version: str) -> api.Heartbeat:
+        self._context.fetcher.note_version(version)
         return self._context.heartbeat()
 
     async def _deliver(self, _: None, delivery: api.Delivery) -> api.Heartbeat:

@@ -91,6 +91,7 @@ class NodeRecord(Struct, frozen=True):
     version: str | None = None
     build: str | None = None
     features: tuple[str, ...] = ()
+    public_key: str | None = None  # to which its new secrets are sealed; once recorded, only a join replaces it
 
 
 class Credential(Struct, frozen=True):
@@ -100,6 +101,7 @@ class Credential(Struct, frozen=True):
     name: str
     role: Role
     buckets: tuple[str, ...] | None = None  # the names of those that it may use; None is all of them
+    key_generation: int = 0  # of the cluster's key from which its secret derives
 
 
 class Controls(Struct, frozen=True):

@@ -14,3 +14,5 @@ class LoginCode(Struct, frozen=True):
 
 
 ISSUE_LOGIN_CODE = Route("issue-login-code", Empty, LoginCode)
+# A route of its own, since release 0.1.0 would ignore a field, and issue a code that allows everything.
+ISSUE_READ_ONLY_CODE = Route("issue-read-only-code", Empty, LoginCode)

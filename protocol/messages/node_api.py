@@ -9,6 +9,7 @@ from ..formats.records import Extent, Index, Notice, Segment, ShardMetadata, Sha
 from ..formats.registry import Entry
 from ..ids import CheckedNodeId, Id, NodeName
 from .route import PREFIX, Empty, Route, WireError
+from .secrets_api import SecretsReport
 
 SHARDS_PATH = f"{PREFIX}/shards"  # PUT uploads one; GET /NAME reads its frames, with a Range
 HEARTBEATS_PATH = f"{PREFIX}/heartbeats"  # GET streams them; its query is a HeartbeatsQuery
@@ -24,6 +25,7 @@ class Broker(Struct, frozen=True):
     url: str
     username: str | None = None
     password: str | None = None
+    other_password: str | None = None  # to try next, while the password changes
 
     def __repr__(self) -> str:
         return f"Broker({self.url})"
@@ -54,6 +56,7 @@ class Heartbeat(Struct, frozen=True):
     build: str | None = None  # tells two builds of one version apart
     file_system: Annotated[str, Meta(max_length=32)] | None = None  # equal for the nodes that share one
     file_system_free_bytes: int = 0  # roughly, for shards; 0 unless the node's offer is what limits `free_bytes`
+    secrets: SecretsReport | None = None
 
 
 class HeartbeatsQuery(Struct, frozen=True):
@@ -351,3 +354,4 @@ START_BROKER = Route("start-broker", Empty, BrokerStarted, timeout_seconds=20)
 INTRODUCE = Route("introduce", Empty, Empty, timeout_seconds=10)
 CHECK_PORT = Route("check-port", CheckPort, PortVerdict, timeout_seconds=15)
 REROUTE_TASK = Route("reroute-task", RerouteTask, bool, timeout_seconds=60)  # false if the task has ended
+NOTE_SECRETS = Route("note-secrets", str, Heartbeat)  # names the version of the secrets that the node is to fetch

@@ -36,6 +36,7 @@ class RegisterResponse(Struct, frozen=True):
     problem: str | None = None  # what this coordinator finds wrong with the node, as `status` words it
     # If set, coordinators fetch the node's heartbeats themselves. While none does, it is to register this often.
     unwatched_seconds: float | None = None
+    secrets_version: str | None = None  # of those that the node is to have; None from an older release
 
 
 class NodeStatus(Struct, frozen=True):
@@ -297,6 +298,10 @@ class CredentialRef(Struct, frozen=True):
     name: str  # or its id
 
 
+class GetCredential(CredentialRef, frozen=True):
+    can_rotate: bool = False  # a gateway of an older release does not say so
+
+
 class IssueCredential(Credential, frozen=True):
     request_id: RequestId = None
 
@@ -328,5 +333,5 @@ DISCARD = Route("discard", ResolveInDoubt, InDoubtVersion, timeout_seconds=60)
 ISSUE_CREDENTIAL = Route("issue-credential", IssueCredential, IssuedCredential)
 REVOKE_CREDENTIAL = Route("revoke-credential", RevokeCredential, Empty)
 LIST_CREDENTIALS = Route("list-credentials", Empty, list[Credential])
-GET_CREDENTIAL = Route("get-credential", CredentialRef, IssuedCredential)
+GET_CREDENTIAL = Route("get-credential", GetCredential, IssuedCredential)
 METRICS_TOKEN = Route("metrics-token", Empty, str)

@@ -11,6 +11,7 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from ..errors import BadRequest
@@ -18,6 +19,9 @@ from ..errors import BadRequest
 _VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)  # where the clock of a host with no clock battery starts
 _AUTHORITY_DAYS = 30 * 365
 _DAEMON_DAYS = 10 * 365
+_NAME_PREFIX = "Planaria "
+_MOST_LINKS = 4  # each adds about 400 bytes to every handshake
+_PEM_PATTERN = re.compile(r"-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----", re.DOTALL)
 _DNS_LABEL = r"[a-z0-9_]([a-z0-9_-]{0,61}[a-z0-9_])?"
 _USAGES = (
     "digital_signature content_commitment key_encipherment data_encipherment key_agreement key_cert_sign crl_sign "
@@ -65,22 +69,27 @@ def _dns_name(host: str) -> str | None:
 
 @dataclass(frozen=True, repr=False)
 class Authority:
+    """Every CA of one cluster has the same name. Each certifies the key of the next, in what is here called a link.
+
+    Daemons present the links with their certificates, so a client that trusts only an earlier CA still connects. That
+    is a key rollover: a link is self-issued, and so does not count against a limit on the length of a path.
+    """
+
     certificate: str
     key: str
+    links: tuple[str, ...] = ()  # the latest first
 
     @classmethod
     def new(cls, cluster: str) -> "Authority":
         key = new_key()
-        name = _name(f"Planaria {cluster[:8]}")
-        public = _load_key(key).public_key()
-        builder = (
-            _builder(name, name, _AUTHORITY_DAYS)
-            .public_key(public)
-            .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
-            .add_extension(_usage("key_cert_sign"), critical=True)
-            .add_extension(x509.SubjectKeyIdentifier.from_public_key(public), critical=False)
-        )
-        return cls(_signed(builder, key), key)
+        return cls(_signed(_authority_builder(_name(f"{_NAME_PREFIX}{cluster[:8]}"), key), key), key)
+
+    def successor(self) -> "Authority":
+        key = new_key()
+        builder = _authority_builder(_load(self.certificate).subject, key)
+        link = _signed(builder.add_extension(self._identifier(), critical=False), self.key)
+        certificate = _signed(_authority_builder(_load(self.certificate).subject, key), key)
+        return Authority(certificate, key, (link, *self.links)[:_MOST_LINKS])
 
     def certify(self, request: str, role: str, hosts: Sequence[str]) -> str:
         """A server's certificate for these hosts. Of the request, only the public key is used."""
@@ -94,18 +103,94 @@ class Authority:
         names = [_alternative_name(check_host(host)) for host in hosts]
         if role == "gateway":  # S3 clients put the bucket's name before the host's
             names += [x509.DNSName(f"*.{name.value}") for name in names if isinstance(name, x509.DNSName)]
-        issuer = x509.load_pem_x509_certificate(self.certificate.encode()).subject
-        signer = x509.AuthorityKeyIdentifier.from_issuer_public_key(_load_key(self.key).public_key())
+        return self._issue(_name(f"{_NAME_PREFIX}{role}"), parsed.public_key(), x509.SubjectAlternativeName(names))
+
+    def renew(self, certificate: str) -> str:
+        """A new certificate for the same key and hosts. The caller has checked that the old one is the cluster's."""
+        old = _load(certificate)
+        hosts = old.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+        return self._issue(old.subject, old.public_key(), hosts)
+
+    def _issue(self, subject: x509.Name, key: CertificatePublicKeyTypes, hosts: x509.SubjectAlternativeName) -> str:
         builder = (
-            _builder(_name(f"Planaria {role}"), issuer, _DAEMON_DAYS)
-            .public_key(parsed.public_key())
-            .add_extension(x509.SubjectAlternativeName(names), critical=False)
+            _builder(subject, _load(self.certificate).subject, _DAEMON_DAYS)
+            .public_key(key)
+            .add_extension(hosts, critical=False)
             .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
             .add_extension(_usage("digital_signature"), critical=True)
             .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
-            .add_extension(signer, critical=False)
+            .add_extension(self._identifier(), critical=False)
         )
-        return _signed(builder, self.key)
+        return _signed(builder, self.key) + "".join(self.links)
+
+    def _identifier(self) -> x509.AuthorityKeyIdentifier:
+        return x509.AuthorityKeyIdentifier.from_issuer_public_key(_load_key(self.key).public_key())
+
+
+def _authority_builder(name: x509.Name, key: str) -> x509.CertificateBuilder:
+    public = _load_key(key).public_key()
+    return (
+        _builder(name, name, _AUTHORITY_DAYS)
+        .public_key(public)
+        # Go counts links against a limit on the path's length, so there is none.
+        .add_extension(x509.BasicConstraints(ca=True, path_length=None), critical=True)
+        .add_extension(_usage("key_cert_sign"), critical=True)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(public), critical=False)
+    )
+
+
+def split(text: str) -> list[str]:
+    """Each certificate in the text of a file."""
+    return [f"{found}\n" for found in _PEM_PATTERN.findall(text)]
+
+
+def expiry(certificate: str) -> int:
+    """In seconds since 1970."""
+    return int(_load(certificate).not_valid_after_utc.timestamp())
+
+
+def is_from_planaria(certificate: str) -> bool:
+    return _load(certificate).issuer.rfc4514_string().startswith(f"CN={_NAME_PREFIX}")
+
+
+def is_issued_by(certificate: str, authority_certificate: str) -> bool:
+    try:
+        _load(certificate).verify_directly_issued_by(_load(authority_certificate))
+    except (ValueError, TypeError, InvalidSignature):
+        return False
+    return True
+
+
+def certificate_of_key(text: str, key: str) -> str:
+    """That one of the certificates in a CA file which belongs to this key."""
+    public = _load_key(key).public_key()
+    for certificate in split(text):
+        if _load(certificate).public_key() == public:
+            return certificate
+    raise BadRequest("No certificate in ca_file belongs to the key in ca_key_file. Restore both from the backup.")
+
+
+def with_authorities(text: str, authorities: Sequence[str]) -> str:
+    """The text of a CA file, with these in place of the cluster's own CAs."""
+    names = {_load(authority).subject for authority in authorities}
+    return "".join([*authorities, *(other for other in split(text) if _load(other).subject not in names)])
+
+
+def are_of_one_cluster(text: str, other_text: str) -> bool:
+    """Whether two CA files are the same, or hold CAs that one cluster has had."""
+    names, other_names = (
+        {_load(certificate).subject for certificate in split(each) if is_from_planaria(certificate)}
+        for each in (text, other_text)
+    )
+    return text.split() == other_text.split() or bool(names & other_names)
+
+
+def _load(certificate: str) -> x509.Certificate:
+    """The first, if there are several."""
+    try:
+        return x509.load_pem_x509_certificate(certificate.encode())
+    except ValueError:
+        raise BadRequest("A certificate is damaged. `planaria join` fetches a new one.") from None
 
 
 def hosts_in(certificate: str) -> list[str]:

@@ -51,7 +51,8 @@ def sign_forwarding(signer: Signer, segment_id: str, targets: Sequence[Tree]) ->
 
 def require_forwarding(signer: Signer, grant: Grant, target: Tree) -> None:
     """Raise unless the target forwards nowhere, or exactly as the grant's lease says."""
-    if target.forward and _signature(signer, grant.subject, target) not in (grant.forwarding_signatures or ()):
+    signatures = (_signature(each, grant.subject, target) for each in signer.accepted)
+    if target.forward and (grant.forwarding_signatures or frozenset()).isdisjoint(signatures):
         raise Denied("The upload is to be forwarded to other targets than its lease names. Send the lease's own.")
 
 

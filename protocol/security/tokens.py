@@ -1,4 +1,4 @@
-"""Secrets and signatures. Everything derives from the cluster's key, which only coordinators hold."""
+"""Secrets and signatures. At first all derive from the cluster's key; keyring.py has how they change."""
 
 import hmac
 from collections.abc import Iterable
@@ -20,6 +20,7 @@ _FORWARDING_SIGNATURE_DIGITS = 16  # It can be short, since each guess at one ta
 ADMIN = "admin"
 NODE = "node"
 GATEWAY = "gateway"
+STANDBY = "standby"  # only to enroll, since the first admin's token would not show that its holder has the key
 
 
 def _sign(key: str, purpose: str, message: bytes) -> str:
@@ -42,6 +43,16 @@ def secret_of(cluster_key: str, credential: str) -> str:
 def token_of(cluster_key: str, credential: str) -> str:
     """What the owner of a credential presents to a coordinator."""
     return f"{credential}.{secret_of(cluster_key, credential)}"
+
+
+def metrics_token(node_token: str) -> str:
+    """The first one derives from the nodes' token, so that a node can check it with no coordinator."""
+    return token_of(node_token, "metrics")
+
+
+def fingerprint(secret: str) -> str:
+    """Tells one secret from another, and gives neither away."""
+    return _sign(secret, "fingerprint", b"")[:12]
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,6 +83,16 @@ class Signer:
     """Signs the grants and receipts that clients carry between coordinators and nodes. Both know the nodes' token."""
 
     node_token: str
+    also_accepted: tuple[str, ...] = ()  # while the nodes' token changes
+
+    @property
+    def accepted(self) -> "list[Signer]":
+        """One for each token whose signatures count."""
+        return [self, *map(Signer, self.also_accepted)]
+
+    @classmethod
+    def of(cls, in_use: str, accepted: Iterable[str]) -> "Signer":
+        return cls(in_use, tuple(dict.fromkeys(token for token in accepted if token != in_use)))
 
     def grant(
         self, verb: Verb, subject: str, stamp: int, now: float, forwarding_signatures: Iterable[str] | None = None
@@ -84,7 +105,7 @@ class Signer:
 
     def verify(self, token: str) -> Grant:
         claim, _, signature = token.rpartition(".")
-        if not same(signature, _sign(self.node_token, "grant", _bytes(claim))):
+        if not any(same(signature, _sign(each.node_token, "grant", _bytes(claim))) for each in self.accepted):
             raise Denied("This needs a token from the cluster's coordinator.")
         version, verb, subject, stamp, expires = claim.split(".")
         forwarding_signatures = None if version == "1" else frozenset(version.split("-")[1:])

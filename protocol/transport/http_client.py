@@ -28,7 +28,7 @@ copy can also arrive long after the other was answered, so a request that could 
 import asyncio
 import errno
 import time
-from collections.abc import Awaitable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, cast
@@ -146,10 +146,12 @@ class Http:
 class Coordinators:
     """Calls whichever coordinator serves. The module's docstring gives the rules."""
 
-    def __init__(self, http: Http, urls: Sequence[str], token: str, timeout_seconds: float | None = None) -> None:
+    def __init__(
+        self, http: Http, urls: Sequence[str], token: str | Callable[[], str], timeout_seconds: float | None = None
+    ) -> None:
         self._http = http
         self._urls = list(dict.fromkeys(url.rstrip("/") for url in urls))
-        self._token = token
+        self._token = token if callable(token) else lambda: token
         self._current = self._urls[0]  # where the next attempt goes; any call that fails over changes it for all
         if timeout_seconds is None:
             timeout_seconds = 15 if len(self._urls) > 1 else 2
@@ -165,7 +167,7 @@ class Coordinators:
         last_errors: dict[str, str] = {}  # by URL
         while True:
             url = self._current
-            call = self._http.call_many(url, self._token, route, [requests[i] for i in remaining])
+            call = self._http.call_many(url, self._token(), route, [requests[i] for i in remaining])
             try:
                 responses = await self._await_or_fail_over(url, call, silence_seconds)
             except _FailOver as failover:
@@ -209,7 +211,7 @@ class Coordinators:
 
     async def call_once(self, route: Route[Request, Response], request: Request) -> Response:
         """One attempt, at the coordinator that served last. Its failure causes no failover."""
-        return await self._http.call(self._current, self._token, route, request)
+        return await self._http.call(self._current, self._token(), route, request)
 
     def _none_serves(self, errors: Iterable[str]) -> Unreachable:
         is_local = all(url.startswith("http://127.0.0.1:") for url in self._urls)
@@ -255,7 +257,7 @@ class Coordinators:
 
     async def _serves(self, url: str) -> bool:
         try:
-            await self._http.call(url, self._token, LIST_COORDINATORS, Empty())
+            await self._http.call(url, self._token(), LIST_COORDINATORS, Empty())
         except PlanariaError:
             return False
         return True

@@ -15,6 +15,7 @@ import struct
 import sys
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import Any, Literal
 from urllib.parse import urlsplit
 
@@ -64,9 +65,9 @@ def control_topic(cluster: str, round_id: str) -> str:
     return f"planaria/v1/{cluster}/round/{round_id}/control"
 
 
-def embedded_broker(url: str, node_token: str) -> Broker:
+def embedded_broker(url: str, node_token: str, other_token: str | None = None) -> Broker:
     """A node's own broker, with the credentials that it takes."""
-    return Broker(url, "planaria", secret_of(node_token, "broker"))
+    return Broker(url, "planaria", secret_of(node_token, "broker"), other_token and secret_of(other_token, "broker"))
 
 
 def new_identifier() -> str:
@@ -203,12 +204,12 @@ async def connected(
     """
     url = urlsplit(broker.url)
 
-    def new_client(keepalive_seconds: int) -> Client:
+    def new_client(password: str | None, keepalive_seconds: int) -> Client:
         client = Client(
             url.hostname or "",
             url.port or PORTS[url.scheme],
             username=broker.username,
-            password=broker.password,
+            password=password,
             identifier=identifier or new_identifier(),
             protocol=aiomqtt.ProtocolVersion.V311,
             will=aiomqtt.Will(will_topic, b"") if will_topic else None,
@@ -224,7 +225,12 @@ async def connected(
         return client
 
     try:
-        client = await _open(new_client, broker.url, keepalive_seconds)
+        try:
+            client = await _open(partial(new_client, broker.password), broker.url, keepalive_seconds)
+        except MqttConnectError:
+            if not broker.other_password:
+                raise
+            client = await _open(partial(new_client, broker.other_password), broker.url, keepalive_seconds)
         try:
             yield client
         finally:

@@ -14,7 +14,7 @@ from planaria.protocol.ids import new_id
 from planaria.protocol.messages import client_api, node_api, operator_api
 from planaria.protocol.messages.join_api import invitation
 from planaria.protocol.security import tokens
-from planaria.runtime.metrics import metrics_token
+from planaria.protocol.security.tokens import metrics_token
 from support.harness import KIB, noise
 from support.strategies import ROUTES, seeded, values_of
 
@@ -29,16 +29,18 @@ NAMING_NO_BUCKET = {"is-cut-off", "offline-list-buckets", "list-buckets", "repor
 WRITING = {"begin", "renew", "abandon", "commit", "delete", "create-bucket", "delete-bucket"}
 WRITING |= {"create-upload", "complete-upload", "abort-upload", "set-offline-reads"}
 ALLOWED_ROUTES = {
-    "read": READING | {"roster"},
-    "write": READING | WRITING | {"roster"},
-    "node": {"register", "roster"},
+    "read": READING | {"roster", "list-authorities"},
+    "write": READING | WRITING | {"roster", "list-authorities"},
+    "node": {"register", "roster", "list-authorities"},
     "gateway": {
         "get-credential",
+        "enroll",
         "metrics-token",
         "announce-gateway",
         "is-cut-off",
         "offline-get-credential",
         "roster",
+        "list-authorities",
     },
     "invited": {"join"},
 }

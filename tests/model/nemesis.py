@@ -14,11 +14,12 @@ from model.host_faults import HostFaults
 from model.injector import DAMAGED, SICK, UNABLE_TO_WRITE, Injector
 from model.layouts import site_sizes
 from model.losses import Losses
+from model.rotations import Rotations
 from model.round_faults import RoundFaults
 from planaria.client import admin
 from support.harness import until
 
-# Each kind of fault is a method of `HostFaults`, `Losses` or `RoundFaults`.
+# Each kind of fault is a method of `HostFaults`, `Rotations`, `Losses` or `RoundFaults`.
 # It returns what it hit, or something false if it cannot be injected now.
 _SELDOM_SAFE = (
     *("wipe", "wipe_several", "wipe_site", "lose_catalog", "restore_catalog"),
@@ -30,6 +31,7 @@ KINDS = (
     *("kill_broker", "kill_coordinator", "pause_coordinator"),
     *("fail_reads", "make_read_only", "hang_writes", "hang_disk", "fail_syncs", "fill_disk", "exhaust_inodes"),
     *("refuse_connections", "drop_packets", "brief_outage"),
+    "rotate_secrets",
     *_ONLY_ALONE,
     *_SELDOM_SAFE,
 )
@@ -45,7 +47,8 @@ class Nemesis:
         self._injector = Injector(cluster, clients, judge, loop, rng, log)
         self._losses = Losses(self._injector, site_sizes(seed))
         self._round_faults = RoundFaults(self._injector, self._losses)
-        sources = (HostFaults(self._injector), self._losses, self._round_faults)
+        self._rotations = Rotations(self._injector)
+        sources = (HostFaults(self._injector), self._rotations, self._losses, self._round_faults)
         self._faults = {kind: getattr(source, kind) for source in sources for kind in KINDS if hasattr(source, kind)}
         self.injected = self._injector.injected
         self.rebuilds = self._losses.rebuilds
@@ -79,6 +82,7 @@ class Nemesis:
             self._injector.run(self._let_the_clients_catch_up())
         with self._timed("undoing"):
             self._undo()
+            self._rotations.tend()
         with self._timed("reading every key"):
             self._injector.run(self._clients.read_everything())
         self._round_faults.note_committed_rounds()
@@ -89,6 +93,7 @@ class Nemesis:
         """Do what is left for an operator to do."""
         self._cut_power_after_failed_syncs()
         self._injector.judge_status()
+        self._rotations.finish()
         self._injector.undo_drains()
         self.rebuilds.discard_unknown_shards()
 

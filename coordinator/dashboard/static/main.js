@@ -11,7 +11,7 @@ import { uploadFiles } from "./object-actions.js";
 import { objectsPanel } from "./objects.js";
 import { pollForever, pollNow } from "./polling.js";
 import { repairPanel } from "./repair.js";
-import { dismissToast, endSession, onRedraw, redraw, runAction, state } from "./state.js";
+import { dismissToast, endSession, isReadOnly, onRedraw, redraw, runAction, state } from "./state.js";
 import { notesPanel, summaryPanel, verdict } from "./summary.js";
 
 const NARROW = matchMedia("(max-width: 62rem)");
@@ -36,6 +36,7 @@ function dashboard() {
           key: "skip",
           class: "skip",
         }),
+      isReadOnly() && h("span.hint", { key: "read-only" }, "Read-only"),
       connectionIndicator(state),
       button("Sign out", signOut, { class: "small", title: overview && `Signed in as ${overview.operator}` }),
     ),
@@ -131,7 +132,7 @@ function signInFromUrl() {
 function onDrag(event) {
   if (!event.dataTransfer.types.includes("Files")) return;
   event.preventDefault();
-  const canUpload = state.signedIn && state.listing.bucket !== null;
+  const canUpload = state.signedIn && !isReadOnly() && state.listing.bucket !== null;
   const overPage = event.type === "dragover" || (event.type === "dragleave" && event.relatedTarget !== null);
   state.draggingFiles = canUpload && overPage;
   if (canUpload && event.type === "drop") uploadFiles([...event.dataTransfer.files]);

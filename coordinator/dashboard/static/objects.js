@@ -5,9 +5,10 @@ import { button, message, panel, placeholder, progressBar, userText } from "./co
 import { h } from "./dom.js";
 import { formatSize, formatTime, pluralize, printable } from "./format.js";
 import { browse, parentPrefix, removeUpload, retryReplacing, toggleSelected, uploadFiles } from "./object-actions.js";
-import { runAction } from "./state.js";
+import { isReadOnly, runAction } from "./state.js";
 
 const MAX_UPLOADS_SHOWN = 8;
+const UPLOAD_HINT = " Drop files on this page, or press Upload.";
 const STATES_WORST_FIRST = ["damaged", "lost", "down", "stale", "ok"];
 
 export function objectsPanel({ overview, listing, selected, uploads }) {
@@ -15,7 +16,7 @@ export function objectsPanel({ overview, listing, selected, uploads }) {
   return panel(
     "objects",
     "Objects",
-    button("Upload", () => document.getElementById("files").click(), { class: "small", "aria-label": "Upload files" }),
+    isReadOnly() ? null : uploadButton(),
     h("input", { id: "files", type: "file", multiple: true, hidden: true, onchange: onFilesPicked }),
     searchBar(overview.status.buckets, listing),
     uploads.length > 0 && h("ul.uploads", { key: "uploads" }, uploads.slice(0, MAX_UPLOADS_SHOWN).map(uploadRow)),
@@ -24,6 +25,11 @@ export function objectsPanel({ overview, listing, selected, uploads }) {
     rows(listing, selected),
     pager(listing),
   );
+}
+
+function uploadButton() {
+  const onclick = () => document.getElementById("files").click();
+  return button("Upload", onclick, { class: "small", "aria-label": "Upload files" });
 }
 
 function onFilesPicked({ target }) {
@@ -100,7 +106,7 @@ function rows({ bucket, prefix, page, error }, selected) {
   if (!page) return loadingOrError(error);
   if (!page.objects.length && !page.prefixes.length) {
     return placeholder(
-      prefix ? "No key begins with that." : "Nothing here yet. Drop files on this page, or press Upload.",
+      prefix ? "No key begins with that." : `Nothing here yet.${isReadOnly() ? "" : UPLOAD_HINT}`,
     );
   }
   const parent = parentPrefix(prefix);

@@ -5,6 +5,7 @@ import { button, panel, progressBar, userText } from "./components.js";
 import { h } from "./dom.js";
 import { compareNatural, formatSize, formatTime, joinNames, pluralize, shorten } from "./format.js";
 import { drawnEdges, networkView } from "./round-network.js";
+import { isReadOnly } from "./state.js";
 
 const MIB = 1 << 20;
 const LIMITS = [0, MIB, 4 * MIB, 16 * MIB, 64 * MIB, 256 * MIB];
@@ -23,7 +24,7 @@ export function repairPanel({ repair: totals, events }) {
   return panel(
     "repair",
     "Repair",
-    controls(totals),
+    isReadOnly() ? null : controls(totals),
     first ? jobView(first, totals.has_sites) : lastRoundOrIdle(events, totals),
     others.length > 0 && h("ul.other-jobs", others.map(otherJobRow)),
     (totals.rounds > 0 || totals.copied_bytes > 0) && totalsLine(totals),

@@ -28,6 +28,9 @@ const initialState = () => ({
 
 export const state = initialState();
 
+/** The page then leaves out its controls. It is the coordinator that refuses the changes. */
+export const isReadOnly = () => state.overview?.read_only === true;
+
 let draw = () => {};
 let drawQueued = false;
 

@@ -4,6 +4,7 @@ import { startJob, stopJob } from "./cluster-actions.js";
 import { button, message, progressBar, userText } from "./components.js";
 import { h } from "./dom.js";
 import { formatNumber, formatSize, pluralize } from "./format.js";
+import { isReadOnly } from "./state.js";
 
 export function verdict({ nodes, objects, repair, halted }) {
   const objectsAre = (count) => `${pluralize(count, "object")} ${count === 1 ? "is" : "are"}`;
@@ -46,7 +47,7 @@ export function summaryPanel({ status, jobs }) {
         ),
       ),
     ),
-    h(".actions", repairButton(jobs.repair, degraded), scrubButton(jobs.scrub)),
+    !isReadOnly() && h(".actions", repairButton(jobs.repair, degraded), scrubButton(jobs.scrub)),
     scrubProgress(jobs.scrub),
   );
 }

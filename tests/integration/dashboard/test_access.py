@@ -3,6 +3,7 @@
 import asyncio
 import http.client
 import json
+import re
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -216,3 +217,22 @@ def test_secrets_expire_are_consumed_once_and_are_bounded(tmp_path, monkeypatch)
 
     with ThreadPoolExecutor(1) as thread:  # Playwright's event loop may occupy this one
         thread.submit(asyncio.run, scenario()).result()
+
+
+def test_a_read_only_sign_in_watches_and_downloads_and_changes_nothing(cluster, visit):
+    cluster.client.put("default/shown", b"to be read")
+    page = visit(cluster.json("dashboard", "--read-only")["url"])
+    expect(page.get_by_role("banner")).to_contain_text("Read-only")
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download shown").click()
+    assert download.value.path().read_bytes() == b"to be read"
+    labels = page.locator("button, select").evaluate_all("(all) => all.map((each) => each.ariaLabel ?? each.innerText)")
+    assert "Sign out" in labels
+    assert not [label for label in labels if re.search("Upload|Repair|repair|Scrub|Kill|Start", label)]
+
+    session = page.evaluate("Object.values(sessionStorage)[0]")
+    request = {"bucket": "default", "key": "shown", "paused": True, "name": "scrub", "node": "node-1", "on": False}
+    statuses = {action: send(cluster, f"api/{action}", request, session).status for action in ACTIONS}
+    statuses["upload"] = send(cluster, "api/upload?bucket=default&key=new", b"x", session, "PUT").status
+    assert statuses == dict.fromkeys(statuses, 403) | dict.fromkeys(["overview", "list", "stat", "ticket"], 200)
+    assert cluster.local.pid("node-1") and not cluster.status().repair.paused

@@ -21,12 +21,12 @@ def test_a_silent_leader_is_waited_for_only_until_another_takes_over():
         url="follower",
         catalog=catalog,
         http=SimpleNamespace(call=call_that_never_returns),
-        settings=SimpleNamespace(cluster_key="key"),
+        secrets=SimpleNamespace(token_of=str),
     )
 
     async def forward():
         async with asyncio.timeout(60):
-            await LeaderElection(context, None).forward_to_leader(STATUS, Empty())
+            await LeaderElection(context, None, None).forward_to_leader(STATUS, Empty())
 
     with pytest.raises(Unreachable, match="no longer leads"):
         asyncio.run(forward())

@@ -48,5 +48,5 @@ def test_the_same_command_completes_it(tmp_path, monkeypatch):
                 assert not (home / "coordinator.toml").exists()
         assert asyncio.run(restore.restore(home, backup, None, restore.RestoreOptions())).needs_rebuild
         assert settings_in(home).cluster_key == settings_in(first).cluster_key
-        assert {path.name for path in home.glob("[!.]*")} == {path.name for path in first.glob("[!.]*")}
+        assert {path.name for path in home.glob("[!.]*")} == {path.name for path in first.glob("[!.]*")} - {"secrets"}
     assert renames > 10

@@ -1,0 +1,1 @@
+"""Changing the cluster's secrets while it serves. protocol/security/keyring.py has the stages."""
