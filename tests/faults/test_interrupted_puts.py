@@ -109,7 +109,7 @@ def test_a_source_that_fails_after_some_segments_stores_nothing(cluster):
     await_no_leftovers(cluster)
 
 
-@pytest.mark.parametrize(("mode", "source"), [("reset", bytes), ("silent", stream_of)])
+@pytest.mark.parametrize(("mode", "source"), [("late reset", bytes), ("silent", stream_of)])
 def test_a_put_goes_on_from_its_last_stripe(cluster, monkeypatch, mode, source):
     monkeypatch.setattr(upload_watch, "RECONNECT_AFTER_SECONDS", 3)
     monkeypatch.setattr(upload_watch, "_CONNECT_SECONDS", 1)
@@ -155,7 +155,7 @@ def test_a_forwarded_copy_goes_on_from_its_last_stripe(cluster, monkeypatch):
     data = noise(SEGMENT_BYTES)
     lease = cluster.call(api.BEGIN, api.Begin("copies", "probe"))
     [further] = [target.node for target in lease.targets[0].forward]
-    cluster.link.drop("reset", [further], after_bytes=6 * MIB)
+    cluster.link.drop("late reset", [further], after_bytes=6 * MIB)
     with putting(cluster, "copies/outage", data) as (put, waits):
         assert waits.get(timeout=60).startswith(f"Waiting for {further}, ")
         cluster.link.restore()

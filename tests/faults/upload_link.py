@@ -7,13 +7,19 @@ from collections import Counter
 from contextlib import ExitStack, contextmanager
 
 from faults.links import relay
+from planaria.protocol.transport.stalls import Pulse
 from support.harness import free_port
 
 _UPLOAD = (b"PUT /v1/shards", b"POST /v1/write-small")
+_IDLE_PULSE = b"\r\n" + Pulse.ALIVE.value + b"\r\n"  # as a chunk of the response
 
 
 class UploadLink:
-    """While it is `silent`, nothing passes, nor ever again on the connections that met that. `reset` closes them."""
+    """While it is `silent`, nothing passes, nor ever again on the connections that met that. `reset` closes them.
+
+    A closed connection loses what a busy node has not read yet. `late reset` closes it only once the node has been
+    idle, so that what is sent again does not depend on the node's speed.
+    """
 
     def __init__(self):
         self.ports = {}  # by node: where it listens, and where it is reached
@@ -52,6 +58,7 @@ class UploadLink:
     def directions(self, node):
         uploads = set()  # each connection is known by the task that serves it
         dead = set()
+        idle_pulses_due = Counter()  # before a connection that has carried something is closed
 
         async def pump(reader, writer, connection, towards):
             while piece := await reader.read(1 << 16):
@@ -60,10 +67,14 @@ class UploadLink:
                 if connection in uploads and not self._passes(node, piece, towards):
                     self.dropped_connections[node] += connection not in dead
                     dead.add(connection)
-                    if self._mode != "silent":
+                    if self._mode not in ("silent", "late reset"):
                         return
                 if connection in dead:
+                    idle_pulses_due[connection] -= 0 if towards else piece.count(_IDLE_PULSE)
+                    if self._mode == "late reset" and idle_pulses_due[connection] <= 0:
+                        return
                     continue
+                idle_pulses_due[connection] = 2
                 self.sent_bytes[node] += len(piece) if towards and connection in uploads else 0
                 writer.write(piece)
                 await writer.drain()
