@@ -337,7 +337,8 @@ class _Put:
         )
         while True:
             try:
-                return await self._publish(self._session.call(api.COMPLETE_UPLOAD, request))
+                info = await self._publish(self._session.call(api.COMPLETE_UPLOAD, request))
+                break
             except Unreachable:
                 raise
             except Unavailable as error:  # Nodes with earlier segments are down.
@@ -350,6 +351,12 @@ class _Put:
                 raise
             except BadRequest:
                 raise _SegmentLost("another put that resumed it has replaced one of its segments") from None
+        if info.blake3 is None:
+            raise Unavailable(
+                f"{self._address} was stored without its hash and metadata, by a coordinator that has gone back to "
+                "release 0.1.0 meanwhile. Write it again."
+            )
+        return info
 
     async def _publish(self, call: Awaitable[api.ObjectInfo]) -> api.ObjectInfo:
         try:

@@ -31,7 +31,7 @@ from functools import partial
 
 from msgspec import structs
 
-from ...protocol import limits
+from ...protocol import features, limits
 from ...protocol.errors import BadRequest, DiskFull, NotFound, PreconditionFailed, Unavailable
 from ...protocol.formats.frames import Geometry
 from ...protocol.formats.records import Segment
@@ -47,7 +47,7 @@ from ...runtime.http_server import peer_address
 from ...runtime.text import address, format_size, join_names
 from ..admin.demand import DemandCounter
 from ..admin.placement_errors import placement_errors
-from ..catalog import leases, objects, segmented_puts, uploads
+from ..catalog import coordinators, leases, objects, segmented_puts, uploads
 from ..catalog.transaction import Transaction
 from ..context import Context
 from ..model.cluster_view import ClusterView
@@ -99,17 +99,24 @@ class WriteRoutes:
             if lease := await self._try_begin(request):
                 return lease
 
+    async def _may_cut(self) -> bool:
+        """A put may end at any coordinator, and one of release 0.1.0 would publish it without its hash and metadata."""
+        if not self._catalog.shared:
+            return True
+        registrations = await self._catalog.read_batched(coordinators.registrations)
+        return all(features.SEGMENTED_PUTS.name in each.release.features for each in registrations.values())
+
     async def _try_begin(self, request: api.Begin) -> api.Lease | None:
         """Returns None if the registry changed between choosing the nodes and recording the lease."""
         context = self._context
+        settings = context.settings
+        is_large = not 0 < request.size_hint <= settings.segment_bytes
+        opens_upload = request.may_cut and not request.upload and is_large and await self._may_cut()
         registry = self._catalog.registry
         bucket = registry.bucket(request.bucket)
         view = context.cluster_view()
         placer = context.placer()
         places = context.places()
-        settings = context.settings
-        is_large = not 0 < request.size_hint <= settings.segment_bytes
-        opens_upload = request.may_cut and not request.upload and is_large
         part = 1 if opens_upload else request.part
         most_bytes = 0
         size_hint = request.size_hint

@@ -81,6 +81,8 @@ async def error_of_response(response: aiohttp.ClientResponse) -> PlanariaError:
     try:
         return msgspec.json.decode(await response.content.read(1 << 16), type=WireError).to_exception()
     except msgspec.DecodeError:
+        if response.status == 404:
+            return Unreachable(f"{response.url.origin()} does not know this request, and may need an upgrade")
         return Unreachable(f"{response.url.origin()} answered HTTP {response.status}, and not as Planaria does")
 
 

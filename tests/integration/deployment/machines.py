@@ -24,6 +24,7 @@ class Machines:
         self.directory = directory
         self.network = network
         self.installed = {}
+        self.variables = {}  # of every command and daemon that starts from now on
         self._running = {}  # by host and role
 
     def home(self, host):
@@ -34,7 +35,17 @@ class Machines:
 
     def environment(self, host):
         release = {"PYTHONPATH": str(self.installed[host])} if host in self.installed else {}
-        return {**os.environ, "PLANARIA_HOME": str(self.home(host)), "PLANARIA_MACHINE": host, **release}
+        own = {"PLANARIA_HOME": str(self.home(host)), "PLANARIA_MACHINE": host}
+        return {**os.environ, **own, **release, **self.variables}
+
+    @contextmanager
+    def only_coordinator(self, host):
+        """The commands that run meanwhile know no other."""
+        self.variables["PLANARIA_COORDINATORS"] = self.url(host)
+        try:
+            yield
+        finally:
+            del self.variables["PLANARIA_COORDINATORS"]
 
     def run(self, host, *arguments, input="", code=0):
         """A command, which must end with this exit code, or with any for None."""

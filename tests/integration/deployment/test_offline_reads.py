@@ -130,9 +130,12 @@ def test_what_a_site_does_and_refuses_during_a_cut(shared_catalog, tmp_path):
         machines.run("near-1", "bucket", "set", "wide", "--offline-reads")
         for address in ("closed/a", "reopened/a", "wide/a", "open/deleted"):
             near.put(address, b"data")
+        near.create_bucket("converted", "3+1", margin=False, offline_reads=True)
+        near.put("converted/a", OBJECTS["large"])
+        near.convert_bucket("converted", "2+2")
         keys = [machines.json("near-1", "key", "create", *each) for each in (["revoked"], ["one", "--bucket", "wide"])]
-        assert machines.json("near-1", "catalog", "rebuild")["objects"] == len(OBJECTS) + 4
-        await_records(machines, len(OBJECTS) + 4)
+        assert machines.json("near-1", "catalog", "rebuild")["objects"] == len(OBJECTS) + 5
+        await_records(machines, len(OBJECTS) + 5)
 
         # Only far-1's node hears of these changes. far-2 keeps the record and the shard of the deleted object.
         machines.stop(("far-1", "coordinator"), ("far-2", "node"))
@@ -146,6 +149,7 @@ def test_what_a_site_does_and_refuses_during_a_cut(shared_catalog, tmp_path):
             assert contents(far) == OBJECTS
             with pytest.raises(NotFound, match="may be stale"):
                 far.get("open/deleted")
+            assert contents(far, "converted") == {"a": OBJECTS["large"]}
             assert contents(far, "wide") == {}
             with pytest.raises(Unavailable, match="2 of the 3 shards"):
                 far.get("wide/a")
