@@ -16,7 +16,7 @@ its start, and is refused those as well.
 
 One coordinator's response counts. The others are told too whenever they may have lost sight of the node.
 
-A coordinator that the node does not know may introduce itself. The node registers there, and only if that succeeds adds
+A coordinator that the node does not know may introduce itself. The node registers there, and only if it answers adds
 the URL to its list and to its settings file. No URL is ever taken off the list, since silence shows nothing.
 """
 
@@ -138,9 +138,12 @@ class _Membership:
             url = await context.introductions.get()
             try:
                 await context.http.call(url, context.fetcher.token, REGISTER, self._request())
+            except Denied:
+                pass  # it serves, and has the secrets that this node has missed
             except PlanariaError as error:
                 log.info("cannot register with a new coordinator", extra={"url": url, "cause": str(error)})
                 continue
+            self._sources.add(url)
             if self._coordinators.add(url):
                 log.info("learnt of a coordinator", extra={"url": url})
                 context.registration_due.set()

@@ -98,6 +98,12 @@ def restore(
             help="The host or URL of a node that runs, in case the backup names none. It leads to all the others.",
         ),
     ] = None,
+    force: Annotated[
+        bool,
+        typer.Option(
+            "--force", help="Restore a backup from before a change of secrets. Every daemon then has to join again."
+        ),
+    ] = False,
     json: JsonFlag = False,
 ) -> None:
     """Set up an empty home from a backup, ready for `coordinator run` and `catalog rebuild`."""
@@ -113,6 +119,7 @@ def restore(
         port=port,
         catalog=None if catalog is None else catalog_url(catalog),
         node=tuple(node or ()),
+        force=force,
     )
     result = run(restore.restore(home(), saved, path, options))
     if json:

@@ -6,18 +6,16 @@ from pathlib import Path
 
 import msgspec
 
+from ...runtime.secret_files import SecretFiles
 from ..catalog import backups
 from ..catalog.transaction import Snapshot
 from ..settings import CoordinatorSettings
 
 
-def keyring_file(settings_file: Path) -> Path:
-    """Where the secrets are once any has been changed."""
-    return settings_file.parent / "secrets" / f"{settings_file.stem}.keyring"
-
-
 def read_keyring(settings_file: Path | None) -> bytes | None:
-    return keyring_file(settings_file).read_bytes() if settings_file and keyring_file(settings_file).exists() else None
+    """There is one once any secret has been changed."""
+    path = SecretFiles(settings_file).keyring_file if settings_file else None
+    return path.read_bytes() if path and path.exists() else None
 
 
 def fingerprint(settings: CoordinatorSettings, settings_file: Path | None) -> str:

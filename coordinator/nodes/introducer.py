@@ -1,6 +1,6 @@
 """Tells this coordinator's URL to the nodes that may not know it, since it is new, has moved, or was restored.
 
-Those are the nodes that are up and have not registered here. A restored catalog lists no node until it is rebuilt, so
+Those are the nodes that answer and have not registered here. A restored catalog lists no node until it is rebuilt, so
 meanwhile they are also the nodes that the backup names. A node is asked again, ever more seldom, until it registers.
 """
 
@@ -19,6 +19,7 @@ from ...runtime.backoff import Backoff
 from ...runtime.daemon import PeriodicTasks, run_periodically
 from ..catalog import backups
 from ..context import Context
+from ..model.cluster_view import NodeView
 
 _LOOK_SECONDS = 0.5
 _OWN_ACCORD_SECONDS = 2  # within which a node that knows this coordinator registers without being asked
@@ -50,13 +51,16 @@ class Introducer:
 
     def _unregistered_members(self) -> list[str]:
         now = time.monotonic()
-        return [
-            node.url
-            for node in self._context.cluster_view().by_identity.values()
-            if node.state == "up"
-            and INTRODUCTIONS in node.features
-            and self._context.presence.of(node.identity, now).answered_boot != self._registered_boots.get(node.identity)
-        ]
+        return [node.url for node in self._context.cluster_view().by_identity.values() if self._may_not_know(node, now)]
+
+    def _may_not_know(self, node: NodeView, now: float) -> bool:
+        liveness = self._context.presence.of(node.identity, now)
+        if node.state == "up":
+            return INTRODUCTIONS in node.features and liveness.answered_boot != self._registered_boots.get(
+                node.identity
+            )
+        # A node that has missed a change of secrets refuses probes, until it has fetched the new ones from here.
+        return liveness.failure is not None and liveness.failure.kind == "other server"
 
     async def _ask_member(self, url: str) -> None:
         await asyncio.sleep(_OWN_ACCORD_SECONDS)

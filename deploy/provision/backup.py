@@ -20,6 +20,7 @@ from msgspec import structs, to_builtins
 from ...coordinator.admin.backups import fingerprint, read_keyring
 from ...coordinator.catalog import backups, coordinators
 from ...coordinator.catalog.engine import parse_url
+from ...coordinator.held_secrets import HeldSecrets
 from ...coordinator.settings import CoordinatorSettings
 from ...protocol.errors import BadRequest, Conflict, Damaged, NotFound, PlanariaError
 from ...protocol.security import certificates
@@ -61,6 +62,7 @@ def back_up(
         backup = _with_members(backup, settings)
     except PlanariaError as error:
         catalog_error = error
+    keyring = HeldSecrets(settings, settings_file).keyring  # which refuses a damaged one
     save(encode_backup(backup))
     if not catalog_error:
         try:
@@ -74,6 +76,8 @@ def back_up(
         notes.append(
             f"The backup holds every secret, but the catalog has no record of it. {str(catalog_error).rstrip('.')}."
         )
+    if keyring.stage or keyring.queued:
+        notes.append("The secrets are being changed, which will outdate this backup. Make another once that has ended.")
     if not backup.nodes:
         notes.append(
             "It names no node, so a restore at another address will need --node. Back up again once one is up."

@@ -3,7 +3,7 @@
 Invariants:
 
 - Every check comes before the first write, and nothing that was in the home is changed.
-- A backup whose secrets the cluster refuses is not restored, as far as any node or coordinator answers.
+- A backup from before a change of secrets is not restored unless that is forced, as far as any node answers.
 - A second catalog is not started beside a coordinator that still serves.
 - An empty catalog is halted until it is rebuilt, so it never serves without the keys, revocations and objects that the
   nodes know of. One that has survived is used as it is.
@@ -19,19 +19,23 @@ from urllib.parse import urlsplit
 import msgspec
 from msgspec import structs
 
-from ...coordinator.admin.backups import fingerprint, keyring_file
+from ...coordinator.admin.backups import fingerprint
 from ...coordinator.catalog import backups
 from ...coordinator.catalog.engine import check_catalog, parse_url, sqlite_url
+from ...coordinator.held_secrets import HeldSecrets
 from ...coordinator.settings import CoordinatorSettings
 from ...protocol.errors import BadRequest, Conflict, Damaged, NewerFormat, Unreachable
+from ...protocol.formats.envelope import unpack
 from ...protocol.security import certificates, tokens
+from ...protocol.security.keyring import Keyring
 from ...protocol.security.tls import require_privacy
 from ...runtime.durable import sync_directory, write_file
+from ...runtime.secret_files import SecretFiles
 from ...runtime.settings import save_values
 from . import mosquitto
 from .backup_file import Backup
 from .host import DEFAULT_PORTS, Address, Host, is_foreign_address, parse_url_of
-from .restore_checks import check_against_cluster
+from .restore_checks import check_secrets, require_no_rival, survey_cluster
 
 SQLITE = "sqlite"  # in place of a catalog's URL, for a new file in the home
 _MARKER = ".restoring"
@@ -51,6 +55,7 @@ class RestoreOptions:
     port: int | None = None
     catalog: str | None = None
     node: tuple[str, ...] = ()
+    force: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,16 +77,25 @@ async def restore(home: Path, backup: Backup, backup_file: Path | None, options:
     url = address.url(scheme) if options.host or options.port is not None else old_url
     catalog, has_survived = _choose_catalog(host, old, options)
     given_nodes = [parse_url_of("node", text, scheme) for text in options.node]
-    notes = await check_against_cluster(
-        backup, old, old_url=old_url, url=url, given_nodes=given_nodes, shares_catalog=has_survived
-    )
+    keyring = unpack(backup.keyring, Keyring) if backup.keyring else None
+    survey = await survey_cluster(backup, HeldSecrets(old, None, keyring), old_url, given_nodes)
+    require_no_rival(survey, url, shares_catalog=has_survived)
+    notes = check_secrets(survey, backup.time, force=options.force, shares_catalog=has_survived)
+    if url != old_url and not has_survived and set(survey.nodes.values()) <= {"silent"}:
+        notes.append(
+            "The nodes learn the new address once the coordinator reaches one of them. If the backup names none that "
+            f"will return, run `planaria join --refresh --coordinator {url}` on one node's machine, and restart it."
+        )
 
     write_file(home / _MARKER, old.cluster.encode())
-    values = backup.settings | {"catalog": catalog} | _write_files(host, backup)
+    file_names = _write_files(host, backup)
+    settings = structs.replace(old, **{setting: str(home / name) for setting, name in file_names.items()})
+    secrets = HeldSecrets(settings, None, keyring)
+    values = backup.settings | file_names | {"catalog": catalog}
     if options.host or options.port is not None:
         values |= {"listen": address.listen, "advertise": url}
     if "ca_key_file" in backup.files:
-        _certify(host, backup, old, address)
+        _certify(host, old, secrets, address, backup.broker_port)
         values["brokers"] = mosquitto.moved_urls(old.brokers, urlsplit(old_url).hostname, backup.broker_port, address)
     elif url != old_url:
         notes.append(f"The backup has no CA's key, so add {url} to `coordinators` in each node's settings.")
@@ -89,18 +103,14 @@ async def restore(home: Path, backup: Backup, backup_file: Path | None, options:
             notes.append(f"Put a certificate for the new address in {host.certificate_file('coordinator')}.")
     client_values = {
         "coordinators": [url, *(other for other in backup.other_coordinators if has_survived and other != url)],
-        "token": tokens.token_of(old.cluster_key, tokens.ADMIN),
+        "token": secrets.token_of(tokens.ADMIN),
         "ca_file": values.get("ca_file"),
         "allow_plaintext": old.allow_plaintext or None,
     }
     save_values(host.settings_file("client"), client_values)
-    authority_key_file = str(host.authority_key_file) if "ca_key_file" in backup.files else None
-    secrets_fingerprint = fingerprint(
-        structs.replace(old, ca_key_file=authority_key_file), host.settings_file("coordinator")
-    )
     with backups.outside_transaction(catalog, old.cluster) as txn:
         backups.record_restore(txn, list(dict.fromkeys([*given_nodes, *(node.url for node in backup.nodes)])))
-        backups.record_backup(txn, secrets_fingerprint)
+        backups.record_backup(txn, fingerprint(settings, host.settings_file("coordinator")))
         needs_rebuild = bool(txn.cluster_row.halted)
     save_values(host.settings_file("coordinator"), values)
     (home / _MARKER).unlink()
@@ -181,15 +191,17 @@ def _write_files(host: Host, backup: Backup) -> dict[str, str]:
     for setting, name in names.items():
         write_file(host.home / name, backup.files[setting])
     if backup.keyring:
-        write_file(keyring_file(host.settings_file("coordinator")), backup.keyring)
+        write_file(SecretFiles(host.settings_file("coordinator")).keyring_file, backup.keyring)
     return names
 
 
-def _certify(host: Host, backup: Backup, old: CoordinatorSettings, address: Address) -> None:
+def _certify(
+    host: Host, settings: CoordinatorSettings, secrets: HeldSecrets, address: Address, broker_port: int | None
+) -> None:
     """Give the coordinator, and a Mosquitto beside it, new keys and certificates for this address."""
-    authority = certificates.Authority(backup.files["ca_file"].decode(), backup.files["ca_key_file"].decode())
-    host.certify("coordinator", authority, address.hosts, certificates.new_key())
-    if backup.broker_port is not None and old.broker_username and old.broker_password:
-        host.certify("broker", authority, address.hosts, certificates.new_key())
-        broker = Address(address.hosts, backup.broker_port)
-        mosquitto.write_config(host, broker, old.cluster, username=old.broker_username, password=old.broker_password)
+    host.certify("coordinator", secrets.authority(), address.hosts, certificates.new_key())
+    password = secrets.newest_broker_password()
+    if broker_port is not None and settings.broker_username and password:
+        host.certify("broker", secrets.authority(), address.hosts, certificates.new_key())
+        broker = Address(address.hosts, broker_port)
+        mosquitto.write_config(host, broker, settings.cluster, username=settings.broker_username, password=password)

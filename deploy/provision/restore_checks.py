@@ -4,77 +4,86 @@ import asyncio
 import tempfile
 import time
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Literal
 
-from ...coordinator.settings import CoordinatorSettings
+from ...coordinator.held_secrets import HeldSecrets
 from ...protocol.errors import Conflict, Denied, PlanariaError
 from ...protocol.messages.join_api import LIST_COORDINATORS
-from ...protocol.messages.node_api import PROBE
+from ...protocol.messages.node_api import PROBE, Heartbeat
 from ...protocol.messages.route import Empty, Response, Route
 from ...protocol.security import tokens
 from ...protocol.transport.http_client import Http
 from ...runtime.text import join_names
 from .backup_file import Backup
 
-_Verdict = Literal["accepts", "refuses", "silent"]
+# A node that is "ahead" accepts the backup's secret for nodes, but has been given others since, such as a new CA.
+Verdict = Literal["accepts", "ahead", "refuses", "silent"]
 
 _TIMEOUT_SECONDS = 5
 
 
-async def check_against_cluster(
-    backup: Backup,
-    settings: CoordinatorSettings,
-    *,
-    old_url: str,
-    url: str,
-    given_nodes: Sequence[str],
-    shares_catalog: bool,
-) -> list[str]:
-    """Raises Conflict if the restore would do harm. Returns notes on what could not be checked."""
-    signer = tokens.Signer(tokens.token_of(settings.cluster_key, tokens.NODE))
-    admin_token = tokens.token_of(settings.cluster_key, tokens.ADMIN)
-    identities = {node.url: str(node.identity) for node in backup.nodes}
-    node_urls = list(dict.fromkeys([*given_nodes, *identities]))
-    coordinator_urls = [old_url, *backup.other_coordinators]
+@dataclass(frozen=True)
+class Survey:
+    """What each daemon made of the backup's secrets, by URL."""
+
+    coordinators: dict[str, Verdict]
+    nodes: dict[str, Verdict]
+
+    def urls(self, *verdicts: Verdict) -> list[str]:
+        return [url for url, verdict in (self.nodes | self.coordinators).items() if verdict in verdicts]
+
+
+async def survey_cluster(backup: Backup, secrets: HeldSecrets, old_url: str, given_nodes: Sequence[str]) -> Survey:
+    identities = dict.fromkeys(given_nodes, "") | {node.url: str(node.identity) for node in backup.nodes}
+    grants = {url: secrets.signer.grant("manage", identity, 0, time.time()) for url, identity in identities.items()}
+    admin_tokens = dict.fromkeys([old_url, *backup.other_coordinators], secrets.token_of(tokens.ADMIN))
     http = _trusting(backup)
+
+    async def ask_all(tokens_by_url: dict[str, str], route: Route[Empty, Response]) -> dict[str, Verdict]:
+        asked = [_ask(http, url, token, route, secrets.keyring.serial) for url, token in tokens_by_url.items()]
+        return dict(zip(tokens_by_url, await asyncio.gather(*asked), strict=True))
+
     try:
-        verdicts = await asyncio.gather(
-            *(_ask(http, each, admin_token, LIST_COORDINATORS) for each in coordinator_urls),
-            *(
-                _ask(http, each, signer.grant("manage", identities.get(each, ""), 0, time.time()), PROBE)
-                for each in node_urls
-            ),
-        )
+        return Survey(*await asyncio.gather(ask_all(admin_tokens, LIST_COORDINATORS), ask_all(grants, PROBE)))
     finally:
         await http.close()
-    verdict_of = dict(zip([*coordinator_urls, *node_urls], verdicts, strict=True))
 
-    for coordinator in coordinator_urls:
-        if verdict_of[coordinator] == "accepts" and (coordinator == url or not shares_catalog):
+
+def require_no_rival(survey: Survey, url: str, *, shares_catalog: bool) -> None:
+    """A coordinator that refuses the backup's secrets may be another cluster's, so it does not count."""
+    for coordinator, verdict in survey.coordinators.items():
+        if verdict == "accepts" and (coordinator == url or not shares_catalog):
             raise Conflict(
                 f"The coordinator at {coordinator} still runs, so nothing was restored. Stop it first, or add another "
                 "coordinator with `planaria coordinator invite coordinator`."
             )
-    refusing = [each for each, verdict in verdict_of.items() if verdict == "refuses"]
-    if len(refusing) > verdicts.count("accepts"):
-        taken = time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime(backup.time))
+
+
+def check_secrets(survey: Survey, backup_time: float, *, force: bool, shares_catalog: bool) -> list[str]:
+    """Raises Conflict if the backup is out of date, unless that is forced. Returns notes."""
+    accepting = survey.urls("accepts")
+    differing = survey.urls("ahead", "refuses")
+    if not (survey.urls("ahead") or len(differing) > len(accepting)):
+        if differing:
+            return [f"The backup's secrets are refused by {join_names(differing)}, though others accept them."]
+        return [] if accepting else ["No node was reached, so it is not known whether the secrets are still current."]
+    taken = time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime(backup_time))
+    if not force:
         raise Conflict(
-            f"The secrets in this backup of {taken} are refused by {join_names(refusing)}, so nothing was restored. "
-            "They have been changed since, or those belong to another cluster. Use a later backup. Without one, "
-            "`planaria salvage` reads the objects from the nodes' disks."
+            f"The cluster's secrets have changed since this backup of {taken}, so nothing was restored. Others are in "
+            f"use at {join_names(differing)}. Use a later backup. If there is none, --force goes back to these "
+            "secrets, and every daemon then has to join again."
         )
-    notes = []
-    if refusing:
-        notes.append(f"The backup's secrets are refused by {join_names(refusing)}, though others accept them.")
-    if "accepts" not in verdicts:
-        notes.append("No node was reached, so it is not known whether the backup's secrets are still the cluster's.")
-    if url != old_url and not shares_catalog and all(verdict_of[each] != "accepts" for each in node_urls):
-        notes.append(
-            "The nodes learn the new address once the coordinator reaches one of them. If the backup names none that "
-            f"will return, run `planaria join --refresh --coordinator {url}` on one node's machine, and restart it."
+    if shares_catalog:
+        raise Conflict(
+            "The catalog has later secrets than the backup, so nothing was restored. To go back to the backup's, stop "
+            "every coordinator, and pass --catalog with the URL of an empty database, or --catalog sqlite."
         )
-    return notes
+    return [
+        f"The secrets are again those of {taken}. Before the rebuild, join each node again with a new token, and "
+        "restart it. Its data stays. After the rebuild, run `planaria secret rotate all`."
+    ]
 
 
 def _trusting(backup: Backup) -> Http:
@@ -84,16 +93,14 @@ def _trusting(backup: Backup) -> Http:
         return Http(authority.name if "ca_file" in backup.files else None)
 
 
-async def _ask(http: Http, url: str, token: str, route: Route[Empty, Response]) -> _Verdict:
+async def _ask(http: Http, url: str, token: str, route: Route[Empty, Response], keyring_serial: int) -> Verdict:
     try:
-        async with asyncio.timeout(_TIMEOUT_SECONDS):
-            await http.call(url, token, replace(route, timeout_seconds=_TIMEOUT_SECONDS), Empty())
+        response = await http.call(url, token, replace(route, timeout_seconds=_TIMEOUT_SECONDS), Empty())
     except Denied as error:
         # A node checks a grant's signature before its subject and its expiry, and only the signature matters here.
         return "accepts" if "something else" in str(error) or "expired" in str(error) else "refuses"
-    except TimeoutError:
-        return "silent"
     except PlanariaError as error:
         is_of_another_authority = "unable to get local issuer" in str(error) or "signature failure" in str(error)
         return "refuses" if is_of_another_authority else "silent"
-    return "accepts"
+    serial = response.secrets.version.partition("-")[0] if isinstance(response, Heartbeat) and response.secrets else ""
+    return "ahead" if serial.isdecimal() and int(serial) > keyring_serial else "accepts"

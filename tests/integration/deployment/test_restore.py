@@ -189,7 +189,6 @@ def test_a_coordinator_on_sqlite_renews_its_certificate_and_changes_its_address(
 
     cluster.stop("coordinator")
     cluster.run("join", "--host", "127.0.0.3", input=token)
-    update_values(cluster.home / "coordinator.toml", {"broker_password": "changed"})
     cluster.start("coordinator")
     until(lambda: all(cluster.knows(name, "127.0.0.3") for name in NODES), "the nodes to save the address")
     cluster.put("moved")
@@ -197,7 +196,83 @@ def test_a_coordinator_on_sqlite_renews_its_certificate_and_changes_its_address(
     assert read_values(cluster.home / "coordinator.toml")["brokers"] == [
         f"mqtts://127.0.0.3:{cluster.broker_port}?optional"
     ]
+
+
+def test_only_a_backup_from_after_a_rotation_is_restored(cluster, tmp_path):
+    def refusal(backup):
+        return planaria(tmp_path / "home", "coordinator", "restore", tmp_path / backup, code=2).stderr
+
+    later = cluster.directory / "later"
+    planaria(later, "join", "--refresh", "--coordinator", f"127.0.0.3:{cluster.port}")
+    cluster.run("coordinator", "backup", tmp_path / "before")
+    cluster.run("secret", "rotate", "all")
     assert f"{NO_BACKUP} is on record. They have changed" in str(cluster.status()["notes"])
+    cluster.run("coordinator", "backup", tmp_path / "after")
+    assert NO_BACKUP not in str(cluster.status()["notes"])
+    newest = cluster.new_client("newest")
+    cluster.lose_coordinator("sixth")
+    assert "secrets have changed since this backup" in refusal("before")
+
+    cluster.run("coordinator", "restore", tmp_path / "after")
+    cluster.start("coordinator")
+    cluster.run("catalog", "rebuild")
+    assert contents(later) == contents(newest) == cluster.objects  # the first still trusts only the first CA
+    assert NO_BACKUP not in str(cluster.status()["notes"])
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("secret", ["metrics", "broker", "ca", "nodes", "cluster-key"])
+def test_a_backup_from_before_a_rotation_is_refused_but_can_be_forced(tmp_path, secret):
+    backup = tmp_path / "cluster.backup"
+    with ExitStack() as stack:
+        cluster = Cluster(tmp_path, stack)
+        client = cluster.new_client("client")
+        cluster.run("coordinator", "backup", backup)
+        cluster.run("secret", "rotate", secret)
+        cluster.put("after")
+        cluster.lose_coordinator("second")
+        assert "Use a later backup" in cluster.run("coordinator", "restore", backup, code=2).stderr
+        assert "join each node again" in cluster.run("coordinator", "restore", backup, "--force").stderr
+        cluster.start("coordinator")
+        token = cluster.run("coordinator", "invite").stdout
+        for name in NODES:
+            cluster.stop(name)
+            planaria(tmp_path / name, "join", input=token)
+            cluster.start(name)
+        cluster.await_nodes(3)
+        cluster.run("catalog", "rebuild")
+        assert contents(client) == cluster.objects
+        cluster.run("secret", "rotate", "all")
+        cluster.put("last")
+        assert contents(client) == cluster.objects
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("catalog", ["sqlite", "postgresql"])
+def test_a_restored_coordinator_rotates_again_and_reaches_a_node_that_missed_a_rotation_and_the_move(tmp_path, catalog):
+    backup = tmp_path / "cluster.backup"
+    with ExitStack() as stack:
+        url = stack.enter_context(postgresql()).database() if catalog == "postgresql" else None
+        cluster = Cluster(tmp_path, stack)
+        if url:
+            cluster.stop("coordinator")
+            cluster.run("catalog", "move", url)
+            cluster.start("coordinator")
+            cluster.await_nodes(3)
+        cluster.put("before")
+        cluster.stop("three")
+        cluster.run("secret", "rotate", "nodes")
+        cluster.run("coordinator", "backup", backup)
+        cluster.lose_coordinator("second")
+        cluster.run("coordinator", "restore", backup, "--host", "127.0.0.2")
+        cluster.start("coordinator")
+        cluster.run("catalog", "rebuild")
+        cluster.start("three")
+        cluster.await_nodes(3)
+        cluster.run("secret", "rotate", "all")
+        cluster.put("after")
+        assert contents(cluster.home) == cluster.objects
+        assert all(cluster.knows(name, "127.0.0.2") for name in NODES)
 
 
 @pytest.mark.parametrize(("listen", "expected"), [("192.0.2.1", "127.0.0.1"), ("0.0.0.0", "192.0.2.1")])

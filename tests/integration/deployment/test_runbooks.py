@@ -186,3 +186,20 @@ def test_a_full_cluster(sites):
     with sites.client_at("laptop") as client:
         client.put("default/more", expected["more"])
     check_whole(sites, expected)
+
+
+def test_a_leaked_secret(sites):
+    shutil.copytree(sites.directory / "laptop", sites.directory / "thief")
+    shutil.copy(sites.directory / "cluster.backup", sites.directory / "leaked.backup")
+    sites.shell("planaria token revoke metrics; planaria token revoke --all; planaria node revoke milan-2")
+    destroy(sites, "milan-2")
+    follow(sites, [*runbook("A dead machine"), *runbook("A leaked secret")])
+    check_whole(sites)
+    assert not [note for note in sites.status().notes if "backup" in note]
+    with pytest.raises(Denied, match="revoked"):
+        read_all(sites, "thief")
+
+    destroy(sites, "paris-1")
+    assert "have changed" in sites.shell("! on paris-4 planaria coordinator restore leaked.backup --host 10.1.0.5 2>&1")
+    follow(sites, runbook("A lost coordinator"))
+    assert read_all(sites) == OBJECTS

@@ -9,6 +9,7 @@ from planaria.deploy.provision import restore
 from planaria.deploy.provision.backup import back_up_to_file
 from planaria.deploy.provision.backup_file import decode_backup
 from planaria.deploy.provision.init import create_cluster
+from planaria.deploy.provision.restore_checks import Survey
 from planaria.runtime.settings import load_settings
 
 
@@ -18,12 +19,12 @@ class PowerCut(BaseException):
 
 def test_the_same_command_completes_it(tmp_path, monkeypatch):
     async def nobody_answers(*_, **__):
-        return []
+        return Survey({}, {})
 
     def settings_in(home):
         return load_settings(CoordinatorSettings, home / "coordinator.toml")
 
-    monkeypatch.setattr(restore, "check_against_cluster", nobody_answers)
+    monkeypatch.setattr(restore, "survey_cluster", nobody_answers)
     monkeypatch.setattr(os, "fsync", lambda _: None)
     first = tmp_path / "first"
     create_cluster(first, ["localhost"], port=7400, broker_port=None, catalog=None)
