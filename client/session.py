@@ -18,7 +18,7 @@ from ..protocol.messages import client_api as api
 from ..protocol.messages.client_api import BEGIN, COMMIT, DELETE, LOCATE, REPORT_FAILURE, FailedNodes
 from ..protocol.messages.node_api import WRITE_SMALL, Receipt, WriteSmall
 from ..protocol.messages.route import Empty, Request, Response, Route
-from ..protocol.security.tls import require_private_url
+from ..protocol.security.tls import client_context, reload_changed_files, require_private_url
 from ..protocol.security.tokens import newest
 from ..protocol.transport.batch import Batcher
 from ..protocol.transport.http_client import Coordinators, Http, LocalShortage
@@ -47,6 +47,8 @@ class Connections:
             settings.token
         )  # It changes when the cluster's key does, if it is the first admin's or a gateway's.
         self.renew_token = renew_token
+        if settings.ca_file:
+            reload_changed_files(client_context(settings.ca_file))  # The process may have read it before a rotation.
         self.http = Http(settings.ca_file)
         self.downloads = Downloads(self.http)
         self.write_stalls = StallHistory()

@@ -35,7 +35,6 @@ from ..protocol.errors import BadRequest, Denied, PlanariaError, Unavailable, de
 from ..protocol.formats.envelope import pack
 from ..protocol.messages.node_api import Broker
 from ..protocol.messages.operator_api import REGISTER, Register, RegisterResponse
-from ..protocol.messages.secrets_api import DAEMON_TOKEN_PREFIX
 from ..protocol.transport import mqtt
 from ..protocol.transport.http_client import Coordinators
 from ..runtime.backoff import Backoff
@@ -78,9 +77,7 @@ class _Membership:
         self._coordinators = Coordinators(
             context.http, settings.coordinators, lambda: context.fetcher.token, timeout_seconds=0
         )
-        self._sources = Coordinators(
-            context.http, settings.coordinators, DAEMON_TOKEN_PREFIX + context.identity, timeout_seconds=0
-        )
+        self._sources = Coordinators(context.http, settings.coordinators, context.fetcher.own_token, timeout_seconds=0)
         self._publishers = PeriodicTasks("presence", partial(_send_heartbeats, context), _RECONNECT_SECONDS)
         self._was_registered = False  # ever, by this process
         self._brokers: tuple[Broker, ...] = ()  # in the last response that counted
@@ -158,7 +155,8 @@ class _Membership:
             error = await fetcher.fetch(self._sources)
             if fetcher.token != token:
                 return await self._register(self._request())
-            if isinstance(error, Unavailable) or self._was_registered:  # the coordinator may have an outdated backup
+            is_known = fetcher.key is not None and error is None  # two coordinators may be a stage apart
+            if is_known or isinstance(error, Unavailable) or self._was_registered:  # or one may have an outdated backup
                 raise Unavailable(str(refusal)) from None
             raise
 

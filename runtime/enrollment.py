@@ -5,7 +5,6 @@ from contextlib import suppress
 
 from ..protocol.errors import Denied, PlanariaError
 from ..protocol.messages.secrets_api import (
-    DAEMON_TOKEN_PREFIX,
     ENROLL,
     FETCH_SECRETS,
     Enroll,
@@ -22,10 +21,9 @@ _POLL_WHILE_CHANGING_SECONDS = 0.5
 
 class Enrollment:
     def __init__(self, fetcher: SecretFetcher, http: Http, urls: Sequence[str]) -> None:
-        own_name = DAEMON_TOKEN_PREFIX + (fetcher.key.public if fetcher.key else "")
         self._fetcher = fetcher
         self._in_role = Coordinators(http, urls, lambda: fetcher.token, timeout_seconds=0)
-        self._sources = Coordinators(http, urls, own_name, timeout_seconds=0)
+        self._sources = Coordinators(http, urls, fetcher.own_token, timeout_seconds=0)
 
     async def run(self, url: str) -> None:
         await run_all(self._fetcher.run(self.fetch_token), self._keep_polling(url))

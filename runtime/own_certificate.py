@@ -19,9 +19,9 @@ RENEW_BEFORE_SECONDS = 365 * 86_400
 
 @dataclass(frozen=True)
 class OwnCertificate:
-    text: str  # in PEM
+    text: str  # in PEM, without the rest of its file
     expires: int  # in seconds since 1970
-    is_renewable: bool  # it names a Planaria CA as its issuer, and its file holds nothing but certificates
+    is_renewable: bool  # it names a Planaria CA as its issuer
 
     def is_due(self, now: float) -> bool:
         return self.is_renewable and self.expires - now < RENEW_BEFORE_SECONDS
@@ -34,9 +34,8 @@ def reload_certificate(settings: DaemonSettings) -> OwnCertificate | None:
         return None
     from ..protocol.security import certificates  # slow to load, and needed only with TLS
 
-    text = Path(settings.cert_file).read_text(errors="replace")
-    is_renewable = certificates.is_from_planaria(text) and "PRIVATE KEY" not in text
-    return OwnCertificate(text, certificates.expiry(text), is_renewable)
+    text = "".join(certificates.split(Path(settings.cert_file).read_text(errors="replace"))[:1])
+    return OwnCertificate(text, certificates.expiry(text), certificates.is_from_planaria(text))
 
 
 async def in_own_thread(work: Callable[[], T]) -> T:

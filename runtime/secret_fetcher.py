@@ -20,13 +20,20 @@ from msgspec import structs
 
 from ..protocol.errors import Denied, PlanariaError, Unreachable, describe
 from ..protocol.formats.envelope import unpack
-from ..protocol.messages.secrets_api import FETCH_SECRETS, DaemonSecrets, FetchSecrets, SealedSecrets, SecretsReport
+from ..protocol.messages.secrets_api import (
+    DAEMON_TOKEN_PREFIX,
+    FETCH_SECRETS,
+    DaemonSecrets,
+    FetchSecrets,
+    SealedSecrets,
+    SecretsReport,
+)
 from ..protocol.transport.http_client import Coordinators
 from . import own_certificate
 from .backoff import Backoff
 from .daemon import pause, run_periodically
 from .own_certificate import OwnCertificate, in_own_thread, reload_certificate
-from .secret_files import DaemonKey, SecretFiles, save_authorities, write_if_changed
+from .secret_files import DaemonKey, SecretFiles, save_authorities, save_certificate
 from .settings import DaemonSettings
 
 log = logging.getLogger(__name__)
@@ -67,6 +74,11 @@ class SecretFetcher:
     def token(self) -> str:
         return self.secrets.tokens[0]
 
+    @property
+    def own_token(self) -> str:
+        """With which it asks for its secrets."""
+        return DAEMON_TOKEN_PREFIX + (self.key.public if self.key else "")
+
     def report(self) -> SecretsReport:
         certificate = self._certificate
         problem = self._certificate_problem or self._fetch_problem
@@ -104,16 +116,14 @@ class SecretFetcher:
         await run_periodically("renewing the secrets", fetch_if_due, own_certificate.CHECK_SECONDS, self._due)
 
     async def fetch(self, coordinators: Coordinators) -> Exception | None:
-        """Returns what went wrong, which `report` tells too. `coordinators` has the token that names this daemon."""
+        """Returns what went wrong, which `report` tells too. `coordinators` has `own_token`."""
         if not self.key:
             return None
         async with self._fetching:
             wanted_version = self._wanted_version
             await self._reload_certificate()
             certificate = self._certificate
-            request = FetchSecrets(
-                self.report(), certificate.text if certificate and certificate.is_renewable else None
-            )
+            request = FetchSecrets(self.report(), certificate.text if certificate else None)
             try:
                 await self._apply(await coordinators.call(FETCH_SECRETS, request), self.key)
             except (PlanariaError, OSError) as error:
@@ -158,7 +168,7 @@ class SecretFetcher:
         if fetched.authorities and self._settings.ca_file:
             save_authorities(self._settings.ca_file, fetched.authorities)
         if fetched.certificate and self._settings.cert_file:
-            write_if_changed(Path(self._settings.cert_file), fetched.certificate)
+            save_certificate(self._settings.cert_file, fetched.certificate)
 
     def _store(self, secrets: DaemonSecrets) -> None:
         assert self._files

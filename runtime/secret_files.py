@@ -9,6 +9,7 @@ The daemon also rewrites its settings, its CA file and its certificate. The keyr
 daemon reports as its version. So after a crash it fetches the same secrets again, and repeats the other writes.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +23,8 @@ from .durable import sync_directory, write_file
 from .settings import read_values, update_values
 
 T = TypeVar("T")
+
+_KEY_PATTERN = re.compile(r"-----BEGIN [A-Z ]*PRIVATE KEY-----.*?-----END [A-Z ]*PRIVATE KEY-----", re.DOTALL)
 
 
 class DaemonKey(Struct, frozen=True):
@@ -100,4 +103,13 @@ def save_authorities(ca_file: str, authorities: Sequence[str]) -> None:
     """Replace the cluster's own CAs in the file, and keep any others."""
     from ..protocol.security import certificates
 
-    write_if_changed(Path(ca_file), certificates.with_authorities(Path(ca_file).read_text(), authorities))
+    text = Path(ca_file).read_text(errors="replace")
+    wanted = certificates.with_authorities(text, authorities)
+    if {*certificates.split(wanted)} != {*certificates.split(text)}:
+        write_file(Path(ca_file), wanted.encode())
+
+
+def save_certificate(cert_file: str, chain: str) -> None:
+    """A private key in the same file stays."""
+    keys = _KEY_PATTERN.findall(Path(cert_file).read_text(errors="replace"))
+    write_if_changed(Path(cert_file), chain + "".join(f"{key}\n" for key in keys))

@@ -70,14 +70,23 @@ def rotate(
 @app.command()
 def evict(
     url: Annotated[str, typer.Argument(help="The daemon's address, as `planaria secret ls` shows it.")],
+    retired: Annotated[
+        bool, typer.Option("--retired", help="It was not stolen, so only take it off the list, and change nothing.")
+    ] = False,
+    force: Force = False,
+    wait: Wait = True,
     json: JsonFlag = False,
 ) -> None:
-    """Give no new secrets to a gateway or a coordinator that was stolen or is gone. It keeps the present ones."""
-    begin_change(ChangeSecrets(new_id(), evict_url=url))
-    if json:
+    """Shut a stolen gateway, standby or coordinator out for good, and change every secret."""
+    names = () if retired else SECRET_NAMES
+    begun = begin_change(ChangeSecrets(new_id(), names, if_present=True, evict_url=url, force=force))
+    if not retired:
+        note(f"{url} is given no secret from now on.")
+        finish_change(begun, wait=wait, json=json)
+    elif json:
         print_json({"evicted": url})
     else:
-        say(f"Evicted {url}. If it was stolen, run `planaria secret rotate all` now.")
+        say(f"{url} is given no secret from now on.")
 
 
 @app.command("broker-password")

@@ -6,12 +6,13 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from ...protocol import limits
-from ...protocol.errors import BadRequest, Conflict
+from ...protocol.errors import BadRequest, Conflict, Denied, Unavailable
 from ...protocol.messages import operator_api as api
+from ...protocol.security.keyring import Recipient
 from ...runtime.http_server import add_route
 from ..context import Context
 from ..nodes.monitor import NodeMonitor
-from ..rotation.admission import may_record_node
+from ..rotation import admission
 from .auth import authenticate
 
 _source_host: ContextVar[str | None] = ContextVar("source_host")  # of the request that is being handled
@@ -47,12 +48,17 @@ class RegisterRoutes:
                 "tracks what it holds. `planaria salvage` can still read it. To join again, start from an "
                 "empty directory."
             )
-        return await self._monitor.register(request, _source_host.get(), self._key_to_record(token, request))
-
-    def _key_to_record(self, token: str, request: api.Register) -> str | None:
         secrets = self._context.secrets
-        heartbeat = request.heartbeat
-        key = heartbeat.secrets.public_key if heartbeat.secrets else None
-        if key and may_record_node(secrets.keyring, heartbeat.identity, key, has_newest_token=secrets.is_newest(token)):
-            return key
-        return None
+        report = request.heartbeat.secrets
+        node = Recipient("node", request.heartbeat.identity, request.name, report.public_key if report else None)
+        is_newest = secrets.is_newest(token)
+        if not admission.may_register(
+            secrets.keyring, self._context.catalog.registry, node, has_newest_token=is_newest
+        ):
+            refusal = Unavailable if is_newest else Denied
+            raise refusal(
+                f"The nodes' secret is changing, so {request.name} cannot register with the old one. "
+                "A node that is new has to join again, with a new token."
+            )
+        may_record = admission.may_record_node(secrets.keyring, node, has_newest_token=is_newest)
+        return await self._monitor.register(request, _source_host.get(), node.public_key if may_record else None)

@@ -1,5 +1,6 @@
 """The routes behind `planaria secret`, and those by which nodes and gateways come by new secrets."""
 
+import re
 import time
 from functools import partial
 
@@ -8,7 +9,6 @@ from msgspec import structs
 
 from ...protocol.errors import BadRequest, Denied, Unavailable
 from ...protocol.formats.envelope import pack
-from ...protocol.ids import NodeId
 from ...protocol.messages import secrets_api as api
 from ...protocol.messages.route import Empty
 from ...protocol.security import tokens
@@ -29,7 +29,6 @@ from .auth import Router, check_secret
 from .leader_only import add_leader_route
 
 _MOST_PEERS = 2_000
-_LONGEST_ID = 64
 _UNKNOWN_DAEMON = (
     "The cluster has no key of this daemon on record, or has evicted it. "
     "Run `planaria join` on its machine with a new token, and start it again."
@@ -58,25 +57,30 @@ class SecretRoutes:
         return await secrets_status(self._context, workers.rotation)
 
     async def _find_daemon(self, token: str) -> Recipient:
-        daemon_id = token.removeprefix(api.DAEMON_TOKEN_PREFIX)
-        if daemon_id == token or not (daemon_id.isascii() and daemon_id.isalnum()) or len(daemon_id) > _LONGEST_ID:
+        public_key = token.removeprefix(api.DAEMON_TOKEN_PREFIX)
+        if public_key == token or not re.fullmatch(api.PUBLIC_KEY_PATTERN, public_key):
             raise Denied(_UNKNOWN_DAEMON)
         peer, halted = await self._catalog.read_batched(
-            lambda snapshot: (keyrings.find_peer(snapshot, daemon_id), snapshot.cluster_row.halted)
+            lambda snapshot: (keyrings.find_peer(snapshot, public_key), snapshot.cluster_row.halted)
         )
-        keyring = self._secrets.keyring
-        registry = self._catalog.registry
-        if public_key := admission.key_of_node(keyring, registry, NodeId(daemon_id)):
-            return Recipient("node", daemon_id, "", public_key)
-        if daemon_id in keyring.evicted:
-            raise Denied(_UNKNOWN_DAEMON)
-        if peer and peer.role != "coordinator":
-            return Recipient(peer.role, daemon_id, peer.url, daemon_id)
-        if (listed := keyring.recipient(daemon_id)) and listed.role in ("gateway", "standby") and listed.public_key:
-            return listed
-        if halted:
+        daemon = self._recipient_with(public_key, peer)
+        if daemon:
+            return daemon
+        is_on_record = any(node.public_key == public_key for node in self._catalog.registry.nodes.values())
+        if halted and not is_on_record:
             raise Unavailable(halted)  # the nodes may know the key
         raise Denied(_UNKNOWN_DAEMON)
+
+    def _recipient_with(self, public_key: str, peer: Peer | None) -> Recipient | None:
+        keyring = self._secrets.keyring
+        if public_key in keyring.evicted:
+            return None
+        if admission.is_key_of_node(keyring, self._catalog.registry, public_key):
+            return Recipient("node", public_key, "", public_key)
+        if peer and peer.role != "coordinator" and peer.report and peer.report.public_key == public_key:
+            return Recipient(peer.role, public_key, peer.url, public_key)
+        listed = keyring.recipient(public_key)
+        return listed if listed and listed.role in ("gateway", "standby") and listed.public_key else None
 
     async def _fetch(self, daemon: Recipient, request: api.FetchSecrets) -> api.SealedSecrets:
         if daemon.role != "node" and request.report.public_key == daemon.id:
@@ -87,7 +91,9 @@ class SecretRoutes:
         response = api.SealedSecrets(keyring.daemon_version, is_changing=keyring.stage is not None)
         if request.only_version:
             return response
-        if daemon.id in keyring.evicted:
+        if daemon.id in keyring.evicted or (
+            daemon.role == "node" and not self._recipient_with(daemon.id, None)
+        ):  # meanwhile
             raise Denied(_UNKNOWN_DAEMON)
         from ...protocol.security.sealing import seal  # slow to load, and seldom needed
 
@@ -131,7 +137,7 @@ class SecretRoutes:
         )
         if (listed and listed.role != peer.role) or not (known or is_admitted):
             raise Denied(_UNKNOWN_DAEMON)
-        await self._record_peer(peer_id, peer, earlier_id if earlier_id != peer_id else None)
+        await self._record_peer(peer_id, peer, earlier_id if is_gateway else None)
         return Empty()
 
     async def _record_peer(self, peer_id: str, peer: Peer, earlier_id: str | None = None) -> None:

@@ -15,7 +15,7 @@ from ...protocol.formats.envelope import pack
 from ...protocol.formats.registry import NodeRecord
 from ...protocol.ids import NodeId
 from ...protocol.security import tokens
-from ...protocol.security.keyring import Keyring
+from ...protocol.security.keyring import Keyring, Recipient
 from ..catalog.keyrings import Peer
 from ..model.registry import Registry
 
@@ -29,16 +29,32 @@ def proof_of(cluster_key: str, public_key: str) -> str:
     return tokens.secret_of(cluster_key, f"coordinator {public_key}")
 
 
-def may_record_node(keyring: Keyring, identity: NodeId, public_key: str, *, has_newest_token: bool) -> bool:
-    if identity in keyring.evicted:
+def may_register(keyring: Keyring, registry: Registry, node: Recipient, *, has_newest_token: bool) -> bool:
+    """While the nodes' secret changes, an old one serves only the nodes that cannot have the new one yet."""
+    listed = keyring.recipient(node.id)
+    if not has_newest_token:
+        return listed is not None and not recorded_key(keyring, registry, NodeId(node.id))
+    return (
+        not keyring.will_change("nodes")
+        or node.id in registry.nodes
+        or listed is not None
+        or _has_new_disk(keyring, node)
+    )
+
+
+def may_record_node(keyring: Keyring, node: Recipient, *, has_newest_token: bool) -> bool:
+    if node.id in keyring.evicted:
         return False
     if has_newest_token and not keyring.will_change("nodes"):
         return True
-    # The key alone suffices, since a node keeps it when its disk is replaced, and only that node can make use of it.
-    return any(
-        recipient.public_key == public_key or (recipient.id == identity and recipient.public_key is None)
-        for recipient in keyring.recipients
-        if recipient.role == "node"
+    listed = keyring.recipient(node.id)
+    return (listed is not None and listed.public_key in (None, node.public_key)) or _has_new_disk(keyring, node)
+
+
+def _has_new_disk(keyring: Keyring, node: Recipient) -> bool:
+    """A node keeps its name and its key when it is given a new identity."""
+    return node.public_key is not None and any(
+        (each.role, each.name, each.public_key) == ("node", node.name, node.public_key) for each in keyring.recipients
     )
 
 
@@ -46,12 +62,15 @@ def may_enroll(keyring: Keyring, public_key: str, earlier_id: str, *, has_newest
     """For a gateway or a standby. `earlier_id` is the address by which it was known before it had a key."""
     if public_key in keyring.evicted:
         return False
-    is_recipient = keyring.recipient(public_key) or (keyring.stage and keyring.recipient(earlier_id))
-    return bool(is_recipient) or (has_newest_token and not keyring.will_change("cluster-key"))
+    if has_newest_token and not keyring.will_change("cluster-key"):
+        return True
+    earlier = keyring.recipient(earlier_id)
+    was_keyless = earlier is not None and earlier.role != "node" and not earlier.public_key
+    return was_keyless or keyring.recipient(public_key) is not None
 
 
-def key_of_node(keyring: Keyring, registry: Registry, identity: NodeId) -> str | None:
-    """The keyring's own list stands in for a catalog that was lost."""
+def recorded_key(keyring: Keyring, registry: Registry, identity: NodeId) -> str | None:
+    """A node's. The keyring's own list stands in for a catalog that was lost."""
     record: NodeRecord | None = registry.nodes.get(identity)
     if identity in keyring.evicted or (record and record.state == "forgotten"):
         return None
@@ -59,6 +78,12 @@ def key_of_node(keyring: Keyring, registry: Registry, identity: NodeId) -> str |
         return record.public_key
     recipient = keyring.recipient(identity)
     return recipient.public_key if recipient and recipient.role == "node" else None
+
+
+def is_key_of_node(keyring: Keyring, registry: Registry, public_key: str) -> bool:
+    identities: list[str] = [node.identity for node in registry.nodes.values() if node.public_key == public_key]
+    identities += [each.id for each in keyring.recipients if each.public_key == public_key]
+    return any(recorded_key(keyring, registry, NodeId(identity)) == public_key for identity in identities)
 
 
 def is_trusted_coordinator(keyring: Keyring, peer_id: str, peer: Peer) -> bool:

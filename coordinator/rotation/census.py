@@ -34,7 +34,7 @@ async def take_census(context: Context) -> Census:
     for node in context.cluster_view().by_identity.values():
         if node.identity not in keyring.evicted:
             heartbeat = context.presence.of(node.identity, time.monotonic()).heartbeat
-            recorded_key = admission.key_of_node(keyring, registry, node.identity)
+            recorded_key = admission.recorded_key(keyring, registry, node.identity)
             parties.append(node_party(keyring, node, recorded_key, heartbeat.secrets if heartbeat else None))
     parties.sort(key=lambda party: (party.role, natural_key(party.recipient.name)))
     missing = [each.name for each in keyring.recipients if each.role == "node" and each.id not in registry.nodes]

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from ...protocol.security import tokens
 from ...protocol.security.keyring import Keyring
-from ...runtime.secret_files import SecretFiles, save_authorities, write_if_changed
+from ...runtime.secret_files import SecretFiles, save_authorities, save_certificate, write_if_changed
 from ...runtime.settings import read_values, update_values
 from ..held_secrets import HeldSecrets
 from ..settings import CoordinatorSettings
@@ -28,10 +28,9 @@ def store(settings: CoordinatorSettings, files: SecretFiles, before: Keyring, ke
 
 def renew_certificate(settings: CoordinatorSettings, secrets: HeldSecrets, *, is_due: bool) -> None:
     if settings.cert_file and secrets.has_authority:
-        path = Path(settings.cert_file)
-        text = path.read_text(errors="replace")
-        if "PRIVATE KEY" not in text and (renewed := renewal_of(text, secrets, is_due=is_due)):
-            write_if_changed(path, renewed)
+        text = Path(settings.cert_file).read_text(errors="replace")
+        if renewed := renewal_of(text, secrets, is_due=is_due):
+            save_certificate(settings.cert_file, renewed)
 
 
 def renewal_of(certificate: str, secrets: HeldSecrets, *, is_due: bool) -> str | None:

@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from msgspec import structs
+
 from ...protocol import features
 from ...protocol.messages.secrets_api import SecretsReport
 from ...protocol.security.keyring import DaemonRole, Keyring, Recipient
@@ -19,7 +21,7 @@ _OLDER_GATEWAY_SECONDS = 7 * 86_400
 
 _OLDER_RELEASE = "it is of an older release. Upgrade it"
 _UNKNOWN_KEY = "the cluster does not know its key. Run `planaria join` on its machine with a new token, and restart it"
-_EVICT = "or remove it with `planaria secret evict URL` if it is gone"
+_EVICT = "or remove it with `planaria secret evict --retired URL` if it is gone"
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,9 @@ def node_party(keyring: Keyring, node: NodeView, recorded_key: str | None, repor
         return Party(recipient, node.url, "away", None, report, node.state_seconds)
     if not report.public_key:
         return Party(recipient, node.url, "unable", problem, report)
-    may_be_recorded = admission.may_record_node(keyring, node.identity, report.public_key, has_newest_token=False)
+    may_be_recorded = admission.may_record_node(
+        keyring, structs.replace(recipient, public_key=report.public_key), has_newest_token=False
+    )
     if report.public_key != recorded_key and (recorded_key or (keyring.stage and not may_be_recorded)):
         return Party(recipient, node.url, "unable", _UNKNOWN_KEY, report)
     return Party(
@@ -118,8 +122,10 @@ def _is_awaited(keyring: Keyring, party: Party, *, is_patient: bool) -> bool:
         return False
     if party.state == "away":  # after a change of leader, a node is down until it has been probed
         return is_patient and party.away_seconds < ANSWER_SECONDS and party.report is None
-    if party.role == "gateway" and not party.report and not {"cluster-key", "ca"} & {*keyring.changing}:
+    if party.role == "gateway" and not party.recipient.public_key and not {"cluster-key", "ca"} & {*keyring.changing}:
         return False
+    if party.state == "unable" and party.role != "node" and not keyring.recipient(party.recipient.id):
+        return False  # it has appeared since the request, and may be a thief
     if party.state == "unable" or party.problem:
         return not keyring.forced and keyring.stage != "refuse"
     return is_patient or (party.role == "node" and not keyring.forced)

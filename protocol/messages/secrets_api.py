@@ -8,10 +8,11 @@ from ..ids import Id, NodeName
 from ..security.keyring import DaemonRole, Keyring, SecretName, Stage
 from .route import Empty, Route
 
-# A daemon asks for its secrets with the token `daemon.ID`. That is no secret: only the daemon can open the answer.
+# A daemon asks for its secrets with this and its public key. That is no secret: only the daemon can open the answer.
 DAEMON_TOKEN_PREFIX = "daemon."
 
-PublicKey = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]
+PUBLIC_KEY_PATTERN = r"\A[0-9a-f]{64}\Z"
+PublicKey = Annotated[str, Meta(pattern=PUBLIC_KEY_PATTERN)]
 
 
 class SecretsReport(Struct, frozen=True):

@@ -178,6 +178,8 @@ def test_every_secret_changes_under_load_while_a_node_is_away(machines, tmp_path
         assert contents(user) == written
 
     new = secrets_in(machines.home)
+    shutil.rmtree(machines.directory / "four" / "data")  # it returns with a new disk, and so a new identity
+    planaria(machines.directory / "four", "node", "init")
     machines.start("four")
     until(lambda: machines.nodes_up() == set(NODES), "the node that was away")
     assert (machines.accepted(old, NODES), machines.accepted(new, NODES)) == (set(), set(new))
@@ -205,19 +207,23 @@ def test_certificates_renew_themselves_and_status_names_one_that_cannot(machines
     files = {
         name: machines.directory / name / f"{role_of(name)}.crt" for name in ("coordinator", "gateway", "one", "two")
     }
-    lasting = files["two"].read_text()
+    lasting = files["gateway"].read_text()
     short = {name: authority.renew(path.read_text()) for name, path in files.items()}
-    short["two"] += (machines.directory / "two" / "node.key").read_text()  # a file that the node must not overwrite
+    key = (machines.directory / "two" / "node.key").read_text()
+    short["two"] += key  # which must stay in the file
+    monkeypatch.setattr(certificates, "_NAME_PREFIX", "Another ")
+    request = certificates.signing_request((machines.directory / "gateway" / "gateway.key").read_text())
+    short["gateway"] = certificates.Authority.new("CA").certify(request, "gateway", ["localhost"])
     for name, path in files.items():
         path.with_suffix(".new").write_text(short[name])
         path.with_suffix(".new").replace(path)
 
-    machines.await_note("The certificate of two expires in")
-    assert served_expiry(machines, "two") < time.time() + 11 * 86_400
-    for name in ("coordinator", "gateway", "one"):
+    machines.await_note(f"The certificate of the gateway at {machines.url('gateway')} expires in")
+    for name in ("coordinator", "one", "two"):
         until(lambda name=name: files[name].read_text() != short[name], f"{name} to renew its certificate")
         until(lambda name=name: served_expiry(machines, name) > time.time() + 3000 * 86_400, f"{name} to serve it")
-    files["two"].write_text(lasting)
+    assert files["two"].read_text().endswith(key)
+    files["gateway"].write_text(lasting)
 
 
 def test_a_stolen_node_stays_out_even_after_an_older_catalog_is_restored(machines, tmp_path):

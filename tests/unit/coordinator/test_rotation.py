@@ -22,6 +22,7 @@ RECIPIENTS = [
     Recipient("node", RELEASED, "released", None),
     Recipient("node", STOLEN, "stolen", "c" * 64),
     Recipient("coordinator", "https://released", "https://released", None),
+    Recipient("gateway", "id", "10.0.0.9", None),
 ]
 
 
@@ -33,28 +34,39 @@ def at_stage(stage, names=("cluster-key",), force=False):
 
 
 @pytest.mark.parametrize(
-    ("stage", "identity", "key", "has_newest_token", "admitted"),
+    ("stage", "identity", "name", "key", "has_newest_token", "registers", "is_recorded"),
     [
-        ("prepare", STRANGER, OTHER_KEY, True, False),
-        ("accept", STRANGER, OTHER_KEY, False, False),
-        ("accept", STRANGER, OTHER_KEY, True, True),
-        ("accept", MEMBER, OTHER_KEY, False, False),
-        ("accept", STRANGER, KEY, False, True),  # the member, with a new disk
-        ("accept", RELEASED, OTHER_KEY, False, True),  # upgraded meanwhile
-        ("accept", STOLEN, "c" * 64, True, False),
-        ("accept", STRANGER, "c" * 64, False, False),  # the stolen machine, with a new disk
+        ("prepare", STRANGER, "new", OTHER_KEY, True, False, False),
+        ("prepare", STRANGER, "new", KEY, True, False, False),
+        ("prepare", STRANGER, "member", KEY, True, True, True),  # with a new disk
+        ("prepare", STRANGER, "stolen", "c" * 64, True, False, False),  # likewise
+        ("accept", STRANGER, "new", OTHER_KEY, False, False, False),
+        ("accept", STRANGER, "new", OTHER_KEY, True, True, True),
+        ("accept", MEMBER, "member", OTHER_KEY, False, False, False),
+        ("accept", MEMBER, "member", KEY, False, False, True),  # it fetches the new token first
+        ("accept", RELEASED, "released", OTHER_KEY, False, True, True),  # upgraded meanwhile
     ],
 )
-def test_an_old_token_gets_no_new_key_on_record(stage, identity, key, has_newest_token, admitted):
-    assert admission.may_record_node(at_stage(stage), identity, key, has_newest_token=has_newest_token) == admitted
+def test_an_old_token_lets_no_new_node_in(stage, identity, name, key, has_newest_token, registers, is_recorded):
+    keyring = at_stage(stage)
+    caller = Recipient("node", identity, name, key)
+    assert admission.may_register(keyring, Registry(), caller, has_newest_token=has_newest_token) == registers
+    assert admission.may_record_node(keyring, caller, has_newest_token=has_newest_token) == is_recorded
+
+
+@pytest.mark.parametrize(
+    ("earlier_id", "admitted"), [("https://released", True), ("https://new", False), (RELEASED, False), (MEMBER, False)]
+)
+def test_an_old_token_enrolls_only_a_daemon_that_was_waited_for(earlier_id, admitted):
+    assert admission.may_enroll(at_stage("accept"), OTHER_KEY, earlier_id, has_newest_token=False) == admitted
 
 
 def test_an_older_catalog_does_not_let_an_evicted_node_in_and_a_lost_one_keeps_no_member_out():
     record = NodeRecord(STOLEN, "stolen", "https://stolen", 1, public_key="c" * 64)
     older = Registry().after([Entry("member", STOLEN, 1, pack(record))])
-    assert admission.key_of_node(FIRST, older, STOLEN) == "c" * 64
-    assert admission.key_of_node(at_stage("refuse"), older, STOLEN) is None
-    assert admission.key_of_node(at_stage("refuse"), Registry(), MEMBER) == KEY
+    assert admission.is_key_of_node(FIRST, older, "c" * 64)
+    assert not admission.is_key_of_node(at_stage("refuse"), older, "c" * 64)
+    assert admission.is_key_of_node(at_stage("refuse"), Registry(), KEY)
 
 
 def coordinator(url, cluster_key):
