@@ -6,17 +6,19 @@ import random
 import signal
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import count
 from threading import Event
 
 import pytest
 from integration.deployment import scenarios
+from integration.deployment import test_upgrade as upgrade
 from integration.deployment.guide import COORDINATORS, deployed
 from integration.deployment.s3 import s3_client
 from integration.deployment.secret_checks import accepted_secrets, secrets_in
 from planaria.protocol.messages.route import Empty
 from planaria.protocol.messages.secrets_api import SHOW_SECRETS
+from support import released
 from support.harness import KIB, MIB, noise, until
 
 pytestmark = [pytest.mark.soak, pytest.mark.timeout(900)]
@@ -167,3 +169,49 @@ def test_with_a_mosquitto_on_each_site(sites):
     scenarios.replace_milans_disks(sites)
     scenarios.repair(sites)
     assert not scenarios.broker_notes(sites)
+
+
+def test_a_change_waits_for_each_daemon_of_the_first_release_and_its_clients_keep_working(tmp_path):
+    release = released.install(tmp_path / "release", required=True)
+    (tmp_path / "sites").mkdir()
+    with upgrade.released_sites(tmp_path / "sites", release) as machines, ExitStack() as stack:
+
+        def await_wait(*words):
+            def is_noted():
+                waits = [note for note in upgrade.status_of(machines)["notes"] if "change of secrets waits" in note]
+                return any(all(word in wait for word in words) for wait in waits)
+
+            until(is_noted, f"a wait for {words}")
+
+        upgrade.await_nodes(machines)
+        load = upgrade.Load(machines, stack)
+        load.await_progress()
+        machines.stop(("lyon-1", "coordinator"))  # so that the new one leads
+        upgrade.reinstall(machines, load, "paris-1")
+        machines.start(("lyon-1", "coordinator"))
+        old = secrets_in(machines.home("paris-1"))
+        machines.run("new", "secret", "rotate", "all", "--no-wait")
+        await_wait(f"the coordinator at {machines.url('lyon-1')}", "older release")
+        upgrade.reinstall(machines, load, "lyon-1")
+        await_wait("lyon-2, milan-1, milan-2, paris-2", "older release")
+        await_wait("the gateway at 10.3.0.2", "older release")
+        for host in upgrade.OTHERS:
+            upgrade.reinstall(machines, load, host)
+        await_wait("the broker at")
+        token = machines.run("paris-1", "coordinator", "invite", "broker").stdout
+        machines.run("paris-1", "join", input=token)
+        machines.stop(("paris-1", "broker"))
+        machines.start(("paris-1", "broker"))
+        status = machines.json("new", "secret", "rotate")
+        load.await_progress()
+        print(f"\nCycles, none of which failed: {load.finish()}")
+        assert len(status["daemons"]) == 10 and {daemon["state"] for daemon in status["daemons"]} == {"current"}
+        with machines.network.entered("new"):
+            assert not accepted_secrets(
+                old,
+                machines.home("paris-1"),
+                coordinators=[machines.url(host) for host in upgrade.COORDINATORS],
+                nodes=[machines.url(host, 7401) for host in upgrade.NODES],
+                others=[machines.url(host, 7402) for host in upgrade.GATEWAYS],
+                brokers=["mqtts://10.1.0.1"],
+            )
