@@ -40,16 +40,17 @@ def free_sizes(buckets: Iterable[Bucket], view: ClusterView, placer: Placer) -> 
         if name in paths and node.identity in view.sound and not node.draining
     ]
     room = {paths[name]: room_bytes for name, room_bytes in own_room(writable).items()}
-    by_plan: dict[tuple[Group, ...], tuple[int, int]] = {}  # many buckets share a plan
+    by_plan: dict[tuple[Group, ...], tuple[ShardLimits, int]] = {}  # many buckets share a plan
     sizes = {}
     for bucket in buckets:
         if bucket.groups not in by_plan:
             limits = _within_reach(_limits_of(bucket.groups, paths), list(room))
-            by_plan[bucket.groups] = (limits.width, largest_shard_size(limits, room))
-        width, shard_size = by_plan[bucket.groups]
+            by_plan[bucket.groups] = (limits, largest_shard_size(limits, room))
+        limits, shard_size = by_plan[bucket.groups]
         code = bucket.code
         fitting = shard_size * code.stripe_bytes // shard_data_bytes(code, code.stripe_bytes)
-        sizes[bucket.name] = fitting if width >= code.k + bucket.margin else 0
+        meets_margin = limits.width - bucket.margin * limits.node >= code.k
+        sizes[bucket.name] = fitting if meets_margin else 0
     return sizes
 
 

@@ -1,10 +1,15 @@
 """The room for more shards, against a maximum flow."""
 
 import random
+from types import SimpleNamespace
 
 import networkx
-from planaria.coordinator.model.cluster_view import HEADROOM_BYTES, NodeView
-from planaria.coordinator.planning.free_space import ShardLimits, largest_shard_size, own_room
+import pytest
+from planaria.codec.code import Code
+from planaria.coordinator.model.cluster_view import HEADROOM_BYTES, ClusterView, NodeView
+from planaria.coordinator.planning.free_space import ShardLimits, free_sizes, largest_shard_size, own_room
+from planaria.placement.topology import Node, Topology
+from planaria.protocol.formats.registry import Bucket
 
 GIB = 1 << 30
 
@@ -51,3 +56,17 @@ def test_a_file_system_is_counted_once():
     ]
     gibibytes = [(room_bytes + HEADROOM_BYTES) / GIB for room_bytes in own_room(nodes).values()]
     assert gibibytes == [8, 8, 8, 4, 4, 1, 1, 4, 4]
+
+
+@pytest.mark.parametrize(("up", "gibibytes"), [("abc", 8), ("ab", 8), ("a", 0)])
+def test_there_is_room_only_while_a_put_can_meet_its_margin(up, gibibytes):
+    """Each node holds two shards, of which a reader needs two."""
+    group = tuple(enumerate("aabbcc"))
+    bucket = Bucket("b" * 32, "near", Code.at(2, 4), "latency", 1, 0, (group,))
+    placer = SimpleNamespace(
+        storing=set("abc"),
+        topology=Topology({name: Node() for name in "abc"}),
+        failures=SimpleNamespace(machine_of=lambda name: (name,)),
+    )
+    view = ClusterView(node(name, 8 * GIB) for name in up)
+    assert free_sizes([bucket], view, placer)["near"] == pytest.approx(gibibytes * GIB, rel=0.001)
