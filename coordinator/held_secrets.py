@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from msgspec import structs
 
-from ..protocol.errors import BadRequest, Unavailable, describe
+from ..protocol.errors import BadRequest, Unavailable, Unreachable, describe
 from ..protocol.formats.registry import Credential
 from ..protocol.messages.node_api import Broker
 from ..protocol.messages.secrets_api import DaemonSecrets
@@ -14,6 +14,7 @@ from ..protocol.security import tokens
 from ..protocol.security.keyring import Keyring, Secrets
 from ..protocol.transport.mqtt import embedded_broker
 from ..runtime.secret_files import SecretFiles
+from ..runtime.settings import read_values
 from .settings import CoordinatorSettings
 
 if TYPE_CHECKING:
@@ -35,7 +36,11 @@ class HeldSecrets:
         self.broker_password = settings.broker_password  # the operator may change it by hand, outside a rotation
         # Asks the catalog for a later keyring, if that has not been done lately. The KeyringFollower sets it.
         self.catch_up: Callable[[], Awaitable[None]] = _nothing_to_fetch
+        self.is_outdated = False  # the nodes refuse its grants, and it has no later keyring; the same sets it
         self._settings = settings
+        if settings_file and "broker" in self.keyring.changed_at:  # a rotation cannot change the environment
+            in_file = read_values(settings_file).get("broker_password")
+            self.broker_password = str(in_file) if in_file else self.keyring.in_use.broker_password
         self.use(self.keyring)
 
     def use(self, keyring: Keyring) -> None:
@@ -43,6 +48,11 @@ class HeldSecrets:
             self.broker_password = keyring.in_use.broker_password
         self.keyring = keyring
         self.signer = tokens.Signer.of(keyring.in_use.node_token, (each.node_token for each in keyring.accepted))
+
+    def require_current(self) -> None:
+        """So that callers go on to another coordinator."""
+        if self.is_outdated:
+            raise Unreachable("it has missed a change of the cluster's secrets, and has to be set up again")
 
     def token_of(self, built_in_id: str) -> str:
         """The one in use."""

@@ -47,6 +47,7 @@ class Context:
         self.upkeep = Upkeep(store, disk, settings.disk_timeout_seconds)
         self.http = http
         self.fetcher = fetcher
+        http.is_evicted = fetcher.is_evicted
         self.broker = EmbeddedBroker(settings)
         self._use_secrets()
         fetcher.on_change = self._use_secrets

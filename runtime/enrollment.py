@@ -21,6 +21,7 @@ _POLL_WHILE_CHANGING_SECONDS = 0.5
 
 class Enrollment:
     def __init__(self, fetcher: SecretFetcher, http: Http, urls: Sequence[str]) -> None:
+        http.is_evicted = fetcher.is_evicted
         self._fetcher = fetcher
         self._in_role = Coordinators(http, urls, lambda: fetcher.token, timeout_seconds=0)
         self._sources = Coordinators(http, urls, fetcher.own_token, timeout_seconds=0)

@@ -5,6 +5,7 @@ Invariants:
   rotations catches up, and one that has stolen an old secret does not.
 - New tokens take effect before they are stored, since the daemon can fetch them again. A disk that takes no writes
   therefore holds up only a change of the CA, whose files have to be written.
+- It never goes back to an earlier version. Only a join does that, by removing the keyring.
 - A version is reported only once all of it is in effect.
 """
 
@@ -18,7 +19,7 @@ from pathlib import Path
 
 from msgspec import structs
 
-from ..protocol.errors import Denied, PlanariaError, Unreachable, describe
+from ..protocol.errors import Denied, PlanariaError, Unavailable, Unreachable, describe
 from ..protocol.formats.envelope import unpack
 from ..protocol.messages.secrets_api import (
     DAEMON_TOKEN_PREFIX,
@@ -28,6 +29,7 @@ from ..protocol.messages.secrets_api import (
     SealedSecrets,
     SecretsReport,
 )
+from ..protocol.security.keyring import serial_in
 from ..protocol.transport.http_client import Coordinators
 from . import own_certificate
 from .backoff import Backoff
@@ -79,6 +81,9 @@ class SecretFetcher:
         """With which it asks for its secrets."""
         return DAEMON_TOKEN_PREFIX + (self.key.public if self.key else "")
 
+    def is_evicted(self, url: str) -> bool:
+        return url in self.secrets.evicted_urls
+
     def report(self) -> SecretsReport:
         certificate = self._certificate
         problem = self._certificate_problem or self._fetch_problem
@@ -92,11 +97,18 @@ class SecretFetcher:
 
     def note_version(self, version: str | None) -> None:
         """A coordinator has this one. One of an older release names none."""
-        if version is not None and version not in (self.secrets.version, self._wanted_version):
+        if (
+            version is not None
+            and version not in (self.secrets.version, self._wanted_version)
+            and not self._is_older(version)
+        ):
             self._wanted_version = version
             self._retry_at = -math.inf
             self._backoff.reset()
             self._due.set()
+
+    def _is_older(self, version: str) -> bool:
+        return serial_in(version) < serial_in(self.secrets.version)
 
     async def run(self, fetch: Callable[[], Awaitable[object]]) -> None:
         """`fetch` calls the method of that name."""
@@ -149,6 +161,8 @@ class SecretFetcher:
         from ..protocol.security.sealing import unseal  # slow to load, and seldom needed
 
         fetched = unpack(unseal(key.private, response.sealed or b""), DaemonSecrets)
+        if self._is_older(fetched.version):
+            raise Unavailable("its coordinator has older secrets than it has")
         secrets = structs.replace(fetched, certificate=None)
         try:
             self.secrets = structs.replace(secrets, version=self.secrets.version)
@@ -175,8 +189,6 @@ class SecretFetcher:
         if secrets.version:
             self._files.update_settings(secrets.settings)
             self._files.save_keyring(secrets)
-        else:
-            self._files.remove_keyring()
 
     async def _reload_certificate(self) -> None:
         if not (self._settings.cert_file or self._settings.ca_file):

@@ -33,6 +33,12 @@ class DaemonKey(Struct, frozen=True):
     private: str
     public: str
 
+    @classmethod
+    def new(cls) -> "DaemonKey":
+        from ..protocol.security.sealing import new_key_pair  # slow to load, and seldom needed
+
+        return cls(*new_key_pair())
+
     def __repr__(self) -> str:
         return f"DaemonKey({self.public})"
 
@@ -58,13 +64,19 @@ class SecretFiles:
 
     def daemon_key(self) -> DaemonKey:
         """It is made at first use."""
-        if self.daemon_key_file.exists():
-            return _load(self.daemon_key_file, DaemonKey, "Remove it, and run `planaria join` again")
-        from ..protocol.security.sealing import new_key_pair  # slow to load, and seldom needed
-
-        key = DaemonKey(*new_key_pair())
-        write_file(self.daemon_key_file, pack(key))
+        key = self.stored_daemon_key()
+        if not key:
+            key = DaemonKey.new()
+            self.save_daemon_key(key)
         return key
+
+    def stored_daemon_key(self) -> DaemonKey | None:
+        if not self.daemon_key_file.exists():
+            return None
+        return _load(self.daemon_key_file, DaemonKey, "Remove it, and run `planaria join` again")
+
+    def save_daemon_key(self, key: DaemonKey) -> None:
+        write_file(self.daemon_key_file, pack(key))
 
     def load_keyring(self, kind: type[T]) -> T | None:
         if not self.keyring_file.exists():

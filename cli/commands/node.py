@@ -96,13 +96,20 @@ def forget(
 
 
 @app.command()
-def revoke(name: Name, force: Force = False, wait: SecretsWait = True, json: JsonFlag = False) -> None:
-    """Shut a stolen node out for good: forget it, and change every secret that it knew. Its shards are repaired."""
-    names: tuple[SecretName, ...] = ("nodes", "metrics", "broker", "ca")
-    begun = begin_change(ChangeSecrets(new_id(), names, if_present=True, evict_node=NodeName(name), force=force))
-    with suppress(NotFound):  # it was forgotten before
-        call(REBALANCE, Rebalance(forget=NodeName(name), force=True))
-    if cluster := find_local_cluster():
-        cluster.retire(name)
-    note(f"{name} has been removed from the cluster. The shards on its disk are not encrypted.")
+def revoke(
+    names: Annotated[list[str], typer.Argument(metavar="NAME...", help="The nodes, such as all of one machine.")],
+    force: Force = False,
+    wait: SecretsWait = True,
+    json: JsonFlag = False,
+) -> None:
+    """Shut stolen nodes out for good: forget them, and change every secret that they knew."""
+    nodes = tuple(map(NodeName, dict.fromkeys(names)))
+    known: tuple[SecretName, ...] = ("nodes", "metrics", "broker", "ca")
+    begun = begin_change(ChangeSecrets(new_id(), known, if_present=True, evict_nodes=nodes, force=force))
+    for name in nodes:
+        with suppress(NotFound):  # it was forgotten before
+            call(REBALANCE, Rebalance(forget=name, force=True))
+        if cluster := find_local_cluster():
+            cluster.retire(name)
+        note(f"{name} has been removed from the cluster. The shards on its disk are not encrypted.")
     finish_change(begun, wait=wait, json=json)

@@ -10,6 +10,7 @@ from ...protocol.ids import new_id
 from ...protocol.messages.route import Empty
 from ...protocol.messages.secrets_api import SHOW_SECRETS, ChangeSecrets, DaemonInfo, SecretInfo
 from ...protocol.security.keyring import SECRET_NAMES, SecretName
+from ...protocol.security.tokens import ADMIN
 from ...runtime.text import format_duration, join_names
 from ..daemon_options import SettingsFile, load_daemon_settings, settings_path
 from ..render.output import JsonFlag, note, print_json, print_table, say
@@ -103,6 +104,23 @@ def broker_password(settings: SettingsFile = None, json: JsonFlag = False) -> No
         print_json({"username": loaded.broker_username, "password": password})
     else:
         say(password)
+
+
+@app.command("admin-token")
+def admin_token(settings: SettingsFile = None, json: JsonFlag = False) -> None:
+    """Print the first admin's present token, for `planaria join`. Run it on a coordinator's machine."""
+    from ...coordinator.held_secrets import HeldSecrets
+    from ...coordinator.settings import CoordinatorSettings
+    from ...deploy.provision.join_token import JoinToken
+
+    loaded = load_daemon_settings(CoordinatorSettings, "coordinator", settings)
+    credential = HeldSecrets(loaded, settings_path("coordinator", settings)).token_of(ADMIN)
+    url = loaded.advertise or f"{'https' if loaded.cert_file else 'http'}://{loaded.listen}"
+    token = JoinToken.of(loaded, loaded.standby_of or (url.rstrip("/"),), credential).encode()
+    if json:
+        print_json({"token": token})
+    else:
+        say(token)
 
 
 def _changed(secret: SecretInfo) -> str:

@@ -56,12 +56,17 @@ async def secrets_status(context: Context, worker: RotationWorker) -> SecretsSta
 def _state_of(name: SecretName, keyring: Keyring) -> Literal["settled", "changing", "queued"]:
     if name in keyring.changing:
         return "changing"
-    return "queued" if name in keyring.queued else "settled"
+    return "queued" if name in (*keyring.queued, *keyring.repeated) else "settled"
 
 
 async def secrets_notes(context: Context, worker: RotationWorker) -> list[str]:
     census = await take_census(context)
     notes = list(wording.rotation_notes(census.keyring, worker.waits, census.parties))
+    if context.secrets.is_outdated:
+        notes.append(
+            f"The coordinator at {context.url} has missed a change of the secrets, or has lost them, so it serves no "
+            "node and no client. Restore it from the latest backup, or have it join again in an empty home."
+        )
     authority_expires = None
     if context.secrets.has_authority:
         from ...protocol.security.certificates import expiry  # slow to load, and needed only with TLS

@@ -37,8 +37,8 @@ _NODE_CREDENTIAL = Credential(id=tokens.NODE, name=tokens.NODE, role="read", buc
 _BUILT_IN_IDS = frozenset((*_BUILT_IN_CREDENTIALS, tokens.NODE, tokens.STANDBY))
 _NOT_GENUINE = "The credentials are missing, or are not this cluster's. Check PLANARIA_HOME and its client.toml."
 _REPLACED = (
-    "The credentials are from before a change of the cluster's secrets. A daemon has to join again. The first admin's "
-    "new token is in client.toml on the first coordinator's machine."
+    "The credentials are from before a change of the cluster's secrets. A daemon has to join again. For the first "
+    "admin, `planaria secret admin-token` on a coordinator's machine prints a token for `planaria join --replace`."
 )
 
 
@@ -53,6 +53,8 @@ def require_bucket_access(caller: Credential, bucket: str) -> None:
 
 async def authenticate(context: Context, token: str, permission: Permission) -> Credential:
     """The credential that the token stands for. Raises Denied unless it is valid and has the permission."""
+    if context.secrets.is_outdated and not (permission == "operate" and context.secrets.accepts(token)):
+        context.secrets.require_current()  # only its own admin may still ask it what is wrong
     try:
         credential_id = check_secret(context.secrets, token)
     except Denied:

@@ -44,7 +44,8 @@ class CredentialRoutes:
 
         def store(txn: Transaction) -> None:
             earlier = txn.registry.credentials.get(request.id)
-            generation = earlier.key_generation if earlier else self._context.secrets.keyring.in_use.key_generation
+            # While an old admin's token is accepted, a new key may be a thief's, and so counts among the older ones.
+            generation = earlier.key_generation if earlier else self._context.secrets.keyring.settled.key_generation
             credential = structs.replace(asked, key_generation=generation)
             # An equal credential is no conflict, so that the request may be repeated.
             if any(

@@ -1,7 +1,7 @@
 """The routes by which a host joins the cluster with an invitation, and learns of the cluster's coordinators.
 
 Joining hands out a certificate and the newest secrets. A node enters the registry only when it registers (register.py).
-One that joins again has its public key struck from its record, so that its next registration records the present one.
+One that joins again has the public key in its record replaced.
 """
 
 import time
@@ -87,9 +87,12 @@ class JoinRoutes:
                 "Move it to PostgreSQL first, with `planaria catalog move URL`. "
                 "For offline reads alone, pass --standby."
             )
-        await context.catalog.write_while_halted(partial(_note_join, invitation, request))
         keyring = context.secrets.keyring
-        if role != "broker" and keyring.will_change("nodes" if role == "node" else "cluster-key"):
+        if request.public_key in keyring.evicted:
+            return JoinResponse(context.settings.cluster, "", (), {}, keys_revoked=True)
+        await context.catalog.write_while_halted(partial(_note_join, invitation, request))
+        is_member = role == "node" and request.identity in context.catalog.registry.members
+        if role != "broker" and not is_member and keyring.will_change("nodes" if role == "node" else "cluster-key"):
             raise Conflict(
                 "The secrets that this machine would get are about to change. `planaria secret rotate` waits for that."
             )
@@ -138,5 +141,5 @@ class JoinRoutes:
 def _note_join(invitation: Invitation, request: Join, txn: Transaction) -> None:
     invitations.add(txn, [invitation], time.time())
     node = txn.registry.nodes.get(request.identity) if request.identity and invitation.role == "node" else None
-    if node and node.public_key:
-        txn.put_registry_entry("member", node.identity, structs.replace(node, public_key=None))
+    if node and node.public_key != request.public_key:
+        txn.put_registry_entry("member", node.identity, structs.replace(node, public_key=request.public_key))

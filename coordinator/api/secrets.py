@@ -87,6 +87,7 @@ class SecretRoutes:
             await self._record_peer(daemon.id, Peer(daemon.role, daemon.name, request.report))
         if request.report.version != self._secrets.keyring.daemon_version:
             await self._secrets.catch_up()
+        self._secrets.require_current()
         keyring = self._secrets.keyring
         response = api.SealedSecrets(keyring.daemon_version, is_changing=keyring.stage is not None)
         if request.only_version:
@@ -109,6 +110,7 @@ class SecretRoutes:
             certificate=self._renew(request.certificate) if request.certificate else None,
             settings={"cluster_key": keyring.in_use.cluster_key} if is_standby else {f"{role}_token": token_in_use},
             keyring=for_standby(keyring) if is_standby else None,
+            evicted_urls=keyring.evicted_urls,
         )
         return structs.replace(response, sealed=seal(daemon.public_key or "", pack(secrets)))
 

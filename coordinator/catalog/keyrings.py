@@ -20,6 +20,7 @@ class Published(Struct, frozen=True):
     serial: int = 0
     version: str = ""  # tells two keyrings of one serial apart
     sealed: dict[str, bytes] = {}  # by a coordinator's public key
+    node_tokens: tuple[str, ...] = ()  # the fingerprints of those that are accepted
 
 
 class Peer(Struct, frozen=True):

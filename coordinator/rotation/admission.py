@@ -43,7 +43,7 @@ def may_register(keyring: Keyring, registry: Registry, node: Recipient, *, has_n
 
 
 def may_record_node(keyring: Keyring, node: Recipient, *, has_newest_token: bool) -> bool:
-    if node.id in keyring.evicted:
+    if node.id in keyring.evicted or node.public_key in keyring.evicted:
         return False
     if has_newest_token and not keyring.will_change("nodes"):
         return True
@@ -95,7 +95,7 @@ def is_trusted_coordinator(keyring: Keyring, peer_id: str, peer: Peer) -> bool:
         return False
     has_newest_key = tokens.same(peer.proof, proof_of(keyring.accepted[0].cluster_key, peer_id))
     was_of_older_release = keyring.recipient(peer.url) is not None and keyring.stage == "prepare"
-    return was_of_older_release or (has_newest_key and "cluster-key" not in keyring.queued)
+    return was_of_older_release or (has_newest_key and "cluster-key" not in (*keyring.queued, *keyring.repeated))
 
 
 def coordinator_keys(keyring: Keyring, peers: Mapping[str, Peer]) -> set[str]:

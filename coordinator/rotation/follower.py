@@ -17,6 +17,7 @@ from ...protocol.errors import PlanariaError, describe
 from ...protocol.formats.envelope import pack, unpack
 from ...protocol.messages.secrets_api import SecretsReport
 from ...protocol.security.keyring import Keyring
+from ...protocol.security.tokens import fingerprint
 from ...runtime import own_certificate
 from ...runtime.daemon import run_all, run_periodically
 from ...runtime.own_certificate import OwnCertificate, in_own_thread, reload_certificate
@@ -39,9 +40,9 @@ _PROBLEM_CHARACTERS = 500
 def sealed_for_all(keyring: Keyring, public_keys: set[str]) -> Published:
     from ...protocol.security.sealing import seal  # slow to load, and seldom needed
 
-    return Published(
-        keyring.serial, admission.version_of(keyring), {key: seal(key, pack(keyring)) for key in public_keys}
-    )
+    sealed = {key: seal(key, pack(keyring)) for key in public_keys}
+    node_tokens = tuple(fingerprint(each.node_token) for each in keyring.accepted)
+    return Published(keyring.serial, admission.version_of(keyring), sealed, node_tokens)
 
 
 class KeyringFollower:
@@ -123,6 +124,12 @@ class KeyringFollower:
             await asyncio.wait([self._catching_up], timeout=_CATCH_UP_SECONDS)
 
     async def _adopt(self, published: Published) -> None:
+        await self._take(published)
+        held = self._secrets.keyring
+        is_refused = fingerprint(held.in_use.node_token) not in published.node_tokens
+        self._secrets.is_outdated = published.serial > held.serial and is_refused
+
+    async def _take(self, published: Published) -> None:
         before = self._secrets.keyring
         if not (self._key and self._files):
             return

@@ -103,6 +103,7 @@ class RotationWorker:
                 names,
                 recipients,
                 evicted=evicted,
+                evicted_urls=[request.evict_url.rstrip("/")] if request.evict_url and names else (),
                 force=request.force,
                 void_invitations=request.void_invitations,
             )
@@ -112,13 +113,13 @@ class RotationWorker:
             keyless = {each.id for each in recipients if each.role != "node" and not each.public_key}
             changed = structs.replace(changed, evicted=tuple(each for each in changed.evicted if each not in keyless))
             await self._publish(keyring, changed, partial(_drop_peers, evicted, request.evict_url))
-            if request.evict_node or request.evict_url:
-                self._context.events.record(f"{printable(request.evict_node or request.evict_url or '')} was evicted")
+            for name in filter(None, (*request.evict_nodes, request.evict_url)):
+                self._context.events.record(f"{printable(name)} was evicted")
             if changed.asked and changed.asked != keyring.asked:
                 self._context.events.record(f"a change of {in_words(changed.asked)} has begun")
 
     async def _cancel(self, keyring: Keyring, request: ChangeSecrets) -> None:
-        if not (keyring.queued or keyring.stage in ("prepare", "accept")):
+        if not (keyring.queued or keyring.repeated or keyring.stage in ("prepare", "accept")):
             raise Conflict(
                 "The new secrets are in use already, so the change can only be finished."
                 if keyring.stage
@@ -141,11 +142,11 @@ class RotationWorker:
     def _to_evict(self, request: ChangeSecrets, census: Census) -> list[str]:
         """Every node that was forgotten is among them, so that no older copy of the catalog lets it in again."""
         records = self._catalog.registry.nodes.values()
-        evicted: list[str] = [
-            node.identity for node in records if node.state == "forgotten" or node.name == request.evict_node
-        ]
-        if request.evict_node and not any(node.name == request.evict_node for node in records):
-            self._catalog.registry.node(request.evict_node)
+        evicted: list[str] = [node.identity for node in records if node.state == "forgotten"]
+        for name in request.evict_nodes:
+            named = [node for node in records if node.name == name] or [self._catalog.registry.node(name)]
+            evicted += [node.identity for node in named]
+            evicted += [node.public_key for node in named if node.public_key]
         if request.evict_url:
             url = request.evict_url.rstrip("/")
             found = [party.recipient.id for party in census.parties if party.role != "node" and party.url == url]

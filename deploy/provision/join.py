@@ -8,7 +8,7 @@ Invariants:
 
 - Nothing is written to the home or the data directory until a coordinator has accepted the token.
 - A home belongs to one cluster, which its CA certificate identifies.
-- A daemon's private key never leaves the machine, and is never replaced.
+- A daemon's private key never leaves the machine, and is replaced only if the daemon was evicted.
 - A node's existing data directory is never initialised again, and a node is never renamed. A node that has joined
   before is given a new data directory only with `replace`.
 - Joining again renews the certificate, and keeps the earlier choices that the options do not change, apart from an
@@ -40,7 +40,7 @@ from ...protocol.security import certificates
 from ...protocol.security.tls import is_loopback, require_private_url
 from ...protocol.transport.http_client import Coordinators, Http
 from ...runtime.durable import write_file
-from ...runtime.secret_files import SecretFiles, save_authorities
+from ...runtime.secret_files import DaemonKey, SecretFiles, save_authorities
 from ...runtime.settings import Settings, update_values
 from . import mosquitto, standby
 from .host import DEFAULT_PORTS, Address, Host, address_towards, is_foreign_address
@@ -118,11 +118,26 @@ async def _join_daemon(host: Host, token: JoinToken, options: JoinOptions) -> Jo
         return JoinResult(role, recertify(host, token, address, options.catalog), address.url())
     node = _choose_node(host, options) if role == "node" else None
     key = host.existing_or_new_key(role)
-    request = Join(address.hosts, certificates.signing_request(key), replace=options.replace, standby=is_standby)
+    secret_files = SecretFiles(host.settings_file(role))
+    daemon_key = secret_files.stored_daemon_key() or DaemonKey.new()
+    request = Join(
+        address.hosts,
+        certificates.signing_request(key),
+        replace=options.replace,
+        standby=is_standby,
+        public_key=daemon_key.public,
+    )
     if node:
         request = structs.replace(request, name=node.name, identity=node.identity.identity if node.identity else None)
     async with _connect(token) as coordinators:
         response = await coordinators.call(JOIN, request)
+        if response.keys_revoked:
+            key = certificates.new_key()
+            daemon_key = DaemonKey.new()
+            request = structs.replace(
+                request, signing_request=certificates.signing_request(key), public_key=daemon_key.public
+            )
+            response = await coordinators.call(JOIN, request)
 
     coordinator_urls = _merge_urls(token.coordinators, response.coordinators)
     values: dict[str, object] = {"coordinators": coordinator_urls, **response.settings}
@@ -135,7 +150,8 @@ async def _join_daemon(host: Host, token: JoinToken, options: JoinOptions) -> Jo
         write_file(host.authority_key_file, response.authority_key.encode())
     write_file(host.authority_file, _authorities(token, response.authorities).encode())
     host.save_certificate(role, key, response.certificate)
-    secret_files = SecretFiles(host.settings_file(role))
+    if role != "broker":
+        secret_files.save_daemon_key(daemon_key)  # after the other key, so that a crash leaves both to be replaced
     if response.keyring:
         write_file(secret_files.keyring_file, response.keyring)
     else:

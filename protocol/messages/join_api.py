@@ -8,6 +8,7 @@ from ..errors import Denied
 from ..ids import CheckedNodeId, Id, NodeName
 from ..security import tokens
 from .route import Empty, Route
+from .secrets_api import PublicKey
 
 Daemon = Literal["node", "broker", "gateway", "coordinator"]
 
@@ -70,6 +71,7 @@ class Join(Struct, frozen=True):
     identity: CheckedNodeId | None = None  # of the node's data directory, if it has one already
     replace: bool = False  # whether it may take the name of another node
     standby: bool = False  # a coordinator that is never to have the catalog, nor the CA's key
+    public_key: PublicKey | None = None  # to which its secrets are to be sealed
 
 
 class JoinResponse(Struct, frozen=True):
@@ -82,6 +84,7 @@ class JoinResponse(Struct, frozen=True):
     topology_domain: str | None = None
     authorities: tuple[str, ...] = ()  # the certificates of the cluster's CAs, once its secrets have changed
     keyring: bytes | None = None  # likewise, and for a new coordinator alone
+    keys_revoked: bool = False  # the machine was evicted, so it is to make new keys and ask again
 
 
 class RevokeInvitation(Struct, frozen=True):

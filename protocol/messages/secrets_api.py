@@ -36,6 +36,7 @@ class DaemonSecrets(Struct, frozen=True):
     certificate: str | None = None  # its own with the chain, if that was renewed
     settings: dict[str, str] = {}  # for its settings file
     keyring: Keyring | None = None  # for a standby
+    evicted_urls: tuple[str, ...] = ()  # which it is not to call
 
     def __repr__(self) -> str:
         return f"DaemonSecrets({self.version})"
@@ -64,7 +65,7 @@ class ChangeSecrets(Struct, frozen=True):
     request: Id
     names: tuple[SecretName, ...] = ()
     if_present: bool = False  # leave out, and do not refuse, a secret that the cluster does not have
-    evict_node: NodeName | None = None
+    evict_nodes: tuple[NodeName, ...] = ()
     evict_url: str | None = None  # of a gateway or a coordinator
     void_invitations: bool = False  # revoke every join token, as a change of any secret but the metrics token does
     force: bool = False

@@ -20,7 +20,7 @@ _VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)  # where the clock of a host with
 _AUTHORITY_DAYS = 30 * 365
 _DAEMON_DAYS = 10 * 365
 _NAME_PREFIX = "Planaria "
-_MOST_LINKS = 4  # each adds about 400 bytes to every handshake
+_MOST_LINKS = 32  # each adds about 400 bytes to every handshake
 _PEM_PATTERN = re.compile(r"-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----", re.DOTALL)
 _DNS_LABEL = r"[a-z0-9_]([a-z0-9_-]{0,61}[a-z0-9_])?"
 _USAGES = (

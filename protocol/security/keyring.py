@@ -10,7 +10,7 @@ Invariants:
 - Each change of a keyring raises its serial, and of two keyrings the one with the higher serial counts.
 - What is in use at one stage is accepted at the stages before and after it. So daemons may be one stage apart.
 - A secret is changed only once the secrets that would let a thief obtain its successor are refused. That is why a
-  request may take two rotations, and why it voids every join token at once.
+  request may take several rotations, and why it voids every join token at once.
 - An eviction is never undone.
 - A client's key keeps its secret, which derives from the cluster's key of the time at which it was made.
 """
@@ -39,6 +39,7 @@ _WORDS: dict[SecretName, str] = {
 }
 
 # Whoever can pass for a node is sent the brokers' password, and whoever can pass for a coordinator issues certificates.
+# But whoever has the CA's key is sent the tokens. So if both keys change, the first rotation is repeated at the end.
 _ROTATIONS: tuple[tuple[SecretName, ...], ...] = (("cluster-key", "nodes", "metrics"), ("broker", "ca"))
 _REQUESTS_REMEMBERED = 32
 
@@ -83,10 +84,12 @@ class Keyring(_Private, frozen=True):
     changing: tuple[SecretName, ...] = ()  # in the rotation under way
     successor: Secrets | None = None  # until the last stage
     queued: tuple[SecretName, ...] = ()  # for the rotations after it
+    repeated: tuple[SecretName, ...] = ()  # for one more after those
     asked: tuple[SecretName, ...] = ()  # all that the operator has asked for, since no rotation was last under way
     forced: bool = False  # whether those rotations go on without whoever cannot follow
     recipients: tuple[Recipient, ...] = ()  # as of the latest request
-    evicted: tuple[str, ...] = ()  # the ids of daemons that are never given a secret again
+    evicted: tuple[str, ...] = ()  # the ids and public keys of daemons that are never given a secret again
+    evicted_urls: tuple[str, ...] = ()  # of evicted coordinators, to which nothing is sent until the change ends
     former_keys: tuple[str, ...] = ()  # the cluster's earlier keys, by generation; they open only clients' keys
     former_authorities: tuple[str, ...] = ()  # the earlier CAs' certificates, by which a late daemon's is recognised
     changed_at: dict[SecretName, float] = {}  # in Unix time
@@ -120,7 +123,7 @@ class Keyring(_Private, frozen=True):
 
     def will_change(self, name: SecretName) -> bool:
         """Whether even the newest secret of this name that daemons know is to be replaced."""
-        return name in self.queued or (name in self.changing and self.stage == "prepare")
+        return name in (*self.queued, *self.repeated) or (name in self.changing and self.stage == "prepare")
 
     def cluster_key(self, generation: int) -> str | None:
         for accepted in self.accepted:
@@ -150,18 +153,22 @@ def requested(
     recipients: Iterable[Recipient],
     *,
     evicted: Collection[str] = (),
+    evicted_urls: Collection[str] = (),
     force: bool = False,
     void_invitations: bool = False,
 ) -> Keyring:
     """The keyring once it has taken a request. To ask again for what is under way adds nothing."""
-    names = with_implied(names)
-    newly_evicted = tuple(daemon_id for daemon_id in evicted if daemon_id not in keyring.evicted)
+    is_metrics_token_derived = "nodes" in names and "metrics" not in keyring.changed_at
+    names = with_implied([*names, "metrics"] if is_metrics_token_derived else names)
+    newly_evicted = tuple(daemon_id for daemon_id in dict.fromkeys(evicted) if daemon_id not in keyring.evicted)
     asked = () if newly_evicted else keyring.asked  # an evicted daemon may know the new secrets already
     added = [name for name in names if name not in asked]
     if added:
         keyring = structs.replace(keyring, recipients=tuple(recipients))
     if void_invitations or set(added) - {"metrics"}:
         keyring = structs.replace(keyring, invitation_key=secrets.token_hex(32))
+    if {"cluster-key", "ca"} <= {*added}:
+        keyring = structs.replace(keyring, repeated=_ROTATIONS[0])
     queued = with_implied([*keyring.queued, *added])
     return structs.replace(
         keyring,
@@ -171,6 +178,7 @@ def requested(
         forced=(keyring.forced or force) and bool(queued or keyring.stage),
         recipients=tuple(recipient for recipient in keyring.recipients if recipient.id not in evicted),
         evicted=(*keyring.evicted, *newly_evicted),
+        evicted_urls=(*keyring.evicted_urls, *evicted_urls),
         requests=(*keyring.requests, request_id)[-_REQUESTS_REMEMBERED:],
     )
 
@@ -191,7 +199,15 @@ def for_standby(keyring: Keyring) -> Keyring:
 def cancelled(keyring: Keyring, request_id: str) -> Keyring:
     """Drops what is queued, and the rotation under way unless its secrets are in use."""
     requests = (*keyring.requests, request_id)[-_REQUESTS_REMEMBERED:]
-    keyring = structs.replace(keyring, serial=keyring.serial + 1, queued=(), asked=keyring.changing, requests=requests)
+    keyring = structs.replace(
+        keyring,
+        serial=keyring.serial + 1,
+        queued=(),
+        repeated=(),
+        evicted_urls=(),
+        asked=keyring.changing,
+        requests=requests,
+    )
     if keyring.stage in ("use", "refuse"):
         return keyring
     return _for_daemons(structs.replace(keyring, stage=None, changing=(), successor=None, asked=(), forced=False))
@@ -206,6 +222,8 @@ def advanced(keyring: Keyring, now: float) -> Keyring:
         return _for_daemons(structs.replace(keyring, stage="use"))
     if keyring.stage == "use":
         return _for_daemons(_refusing(keyring, now))
+    if not keyring.queued:
+        keyring = structs.replace(keyring, queued=keyring.repeated, repeated=())
     for rotation in _ROTATIONS:
         if changing := tuple(name for name in rotation if name in keyring.queued):
             return structs.replace(
@@ -216,6 +234,12 @@ def advanced(keyring: Keyring, now: float) -> Keyring:
                 queued=tuple(name for name in keyring.queued if name not in changing),
             )
     return structs.replace(keyring, stage=None, changing=(), asked=(), forced=False)
+
+
+def serial_in(version: str) -> int:
+    """Of the keyring that a `daemon_version` comes from."""
+    serial = version.partition("-")[0]
+    return int(serial) if serial.isdecimal() else 0
 
 
 def _for_daemons(keyring: Keyring) -> Keyring:
@@ -229,6 +253,8 @@ def _refusing(keyring: Keyring, now: float) -> Keyring:
         keyring = structs.replace(keyring, former_keys=(*keyring.former_keys, old.cluster_key))
     if "ca" in keyring.changing and old.authority:
         keyring = structs.replace(keyring, former_authorities=(*keyring.former_authorities, old.authority.certificate))
+    if not (keyring.queued or keyring.repeated):
+        keyring = structs.replace(keyring, evicted_urls=())  # a new coordinator may be given one of them
     changed_at = keyring.changed_at | dict.fromkeys(keyring.changing, now)
     return structs.replace(keyring, stage="refuse", settled=keyring.in_use, successor=None, changed_at=changed_at)
 

@@ -101,6 +101,7 @@ class Http:
     """A pool of connections to any number of daemons."""
 
     def __init__(self, ca_file: str | None = None) -> None:
+        self.is_evicted: Callable[[str], bool] = lambda _: False  # of a URL, to which no token may then be sent
         self.session = aiohttp.ClientSession(
             connector=aiohttp.TCPConnector(limit=0, ssl=client_context(ca_file) if ca_file else True),
             timeout=aiohttp.ClientTimeout(total=None, sock_connect=10),
@@ -117,6 +118,8 @@ class Http:
         self, url: str, token: str, route: Route[Request, Response], requests: Sequence[Request]
     ) -> list[Response | PlanariaError]:
         """A response or an error for each request. Raises if the call as a whole fails."""
+        if self.is_evicted(url):
+            raise Unreachable(f"{url} was evicted")
         try:
             body = msgspec.msgpack.encode(requests)
         except UnicodeEncodeError as error:

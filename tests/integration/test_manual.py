@@ -343,7 +343,7 @@ def commands(command, path=()):
 def test_every_command_that_a_page_or_a_message_names_exists():
     known = dict(commands(get_command(build(None))))
     for file in [*PAGES, *(path for folder in PACKAGES for path in (ROOT / folder).rglob("*.py"))]:
-        for first, second in re.findall(r"(?:`|\$ )planaria ([a-z][a-z0-9]*)(?: ([a-z]+))?", file.read_text()):
+        for first, second in re.findall(r"(?:`|\$ )planaria ([a-z][a-z0-9]*)(?: ([a-z][a-z-]*))?", file.read_text()):
             assert (first,) in known, (file, first)
             assert not second or not hasattr(known[first,], "commands") or (first, second) in known, (file, second)
 

@@ -189,6 +189,15 @@ def test_a_change_waits_for_each_daemon_of_the_first_release_and_its_clients_kee
         machines.stop(("lyon-1", "coordinator"))  # so that the new one leads
         upgrade.reinstall(machines, load, "paris-1")
         machines.start(("lyon-1", "coordinator"))
+        for idle, busy in (upgrade.GATEWAYS, upgrade.GATEWAYS[::-1]):  # such a gateway is known by its requests
+            load.avoid(idle)
+            address = machines.network.addresses[busy]
+            until(
+                lambda address=address: (
+                    address in {each["url"] for each in machines.json("new", "secret", "ls")["daemons"]}
+                ),
+                f"the gateway on {busy}",
+            )
         old = secrets_in(machines.home("paris-1"))
         machines.run("new", "secret", "rotate", "all", "--no-wait")
         await_wait(f"the coordinator at {machines.url('lyon-1')}", "older release")

@@ -185,6 +185,7 @@ def test_every_secret_changes_under_load_while_a_node_is_away(machines, tmp_path
     assert (machines.accepted(old, NODES), machines.accepted(new, NODES)) == (set(), set(new))
     assert read_values(machines.directory / "four" / "node.toml")["node_token"] == new["node token"]
     assert machines.json("secret", "ls")["older_keys"] == ["user"]
+    planaria(tmp_path / "admin", "join", input=machines.cli("secret", "admin-token").stdout)
     planaria(tmp_path / "user", "join", "--refresh")
     assert (tmp_path / "user" / "ca.crt").read_text() == new["ca"] != old["ca"]
     logs = "".join(log.read_text() for log in machines.directory.glob("*.log"))
@@ -226,6 +227,7 @@ def test_certificates_renew_themselves_and_status_names_one_that_cannot(machines
     files["gateway"].write_text(lasting)
 
 
+@pytest.mark.soak
 def test_a_stolen_node_stays_out_even_after_an_older_catalog_is_restored(machines, tmp_path):
     machines.kill("coordinator")
     shutil.copytree(machines.home / "catalog", tmp_path / "catalog")
@@ -254,7 +256,43 @@ def test_a_stolen_node_stays_out_even_after_an_older_catalog_is_restored(machine
     assert machines.accepted(old, NODES[:3]) == {"admin token", "gateway token"}  # which a node never had
     assert read_values(stolen / "node.toml")["node_token"] == old["node token"]
 
+    keys = {path: path.read_bytes() for path in (stolen / "node.key", stolen / "secrets" / "node.daemon-key")}
     machines.join("four")  # the machine is found again, and the operator lets it in with an empty disk
+    assert not [path for path, key in keys.items() if path.read_bytes() == key]
     machines.start("four")
     until(lambda: {each["state"] for each in machines.json("secret", "ls")["daemons"]} == {"current"}, "its secrets")
     assert machines.nodes_up() == set(NODES)
+
+
+@pytest.mark.soak
+def test_an_evicted_gateway_and_standby_are_shut_out_and_the_gateway_joins_again(machines):
+    def daemons():
+        return {each["url"]: each["state"] for each in machines.json("secret", "ls")["daemons"]}
+
+    machines.cli("secret", "evict", machines.url("standby"), "--retired")
+    machines.cli("secret", "evict", machines.url("gateway"), "--no-wait")
+    machines.update_broker()
+    machines.cli("secret", "rotate")
+    assert not {machines.url("standby"), machines.url("gateway")} & daemons().keys()
+    kept = "".join((machines.directory / name / f"{role_of(name)}.toml").read_text() for name in ("gateway", "standby"))
+    cluster_key = read_values(machines.home / "coordinator.toml")["cluster_key"]
+    assert secrets_in(machines.home)["gateway token"] not in kept and cluster_key not in kept
+    machines.kill("gateway")
+    machines.join("gateway")
+    machines.start("gateway")
+    until(lambda: daemons().get(machines.url("gateway")) == "current", "the gateway to enroll")
+
+
+@pytest.mark.soak
+def test_a_coordinator_that_has_lost_its_keyring_says_so_and_takes_no_node_back(machines, tmp_path):
+    machines.cli("secret", "rotate", "nodes")
+    settings = (machines.directory / "one" / "node.toml").read_text()
+    machines.kill("coordinator")
+    shutil.move(machines.home / "secrets", tmp_path)
+    machines.start("coordinator")
+    machines.await_note("has missed a change of the secrets")
+    machines.kill("one")
+    logged_bytes = (machines.directory / "one.log").stat().st_size
+    machines.start("one")
+    until(lambda: b"has missed a change" in (machines.directory / "one.log").read_bytes()[logged_bytes:], "a refusal")
+    assert (machines.directory / "one" / "node.toml").read_text() == settings

@@ -40,7 +40,7 @@ def first():
 
 def to_the_end(keyring):
     history = [keyring]
-    while history[-1].stage or history[-1].queued:
+    while history[-1].stage or history[-1].queued or history[-1].repeated:
         history.append(advanced(history[-1], now=1.0))
     return history
 
@@ -74,7 +74,11 @@ def test_a_rotation_changes_what_was_asked_for_and_what_derives_from_it(name):
     changed = {
         each for each, field in FIELDS.items() if getattr(before.settled, field) != getattr(after.settled, field)
     }
-    assert changed == after.changed_at.keys() == ({name, "nodes", "metrics"} if name == "cluster-key" else {name})
+    assert (
+        changed
+        == after.changed_at.keys()
+        == {name, *{"cluster-key": ["nodes", "metrics"], "nodes": ["metrics"]}.get(name, [])}
+    )
     assert (after.invitation_key == before.invitation_key) == (name == "metrics")
 
 
@@ -85,13 +89,25 @@ def test_no_new_broker_password_exists_while_the_old_secret_of_the_nodes_is_acce
             assert {each.broker_password for each in keyring.accepted} == {old.broker_password}
 
 
+def test_the_last_tokens_are_made_only_once_the_old_ca_is_refused_and_no_evicted_address_is_called_until_then():
+    history = to_the_end(requested(first(), "request", SECRET_NAMES, (), evicted_urls=["https://stolen"]))
+    last = history[-1].settled
+    for keyring in history:
+        if AUTHORITY.certificate in keyring.authorities:
+            assert keyring.will_change("nodes") and keyring.evicted_urls
+            assert not {last.node_token, last.cluster_key} & {
+                secret for each in keyring.accepted for secret in (each.node_token, each.cluster_key)
+            }
+    assert not history[-1].evicted_urls
+
+
 def test_asking_again_adds_nothing_unless_a_daemon_is_evicted():
     nodes = [Recipient("node", name, name, None) for name in ("a", "b")]
     under_way = advanced(requested(first(), "1", ["nodes"], nodes), now=1.0)
     again = requested(under_way, "2", ["nodes"], [*nodes, Recipient("node", "latecomer", "c", None)])
     assert (again.queued, again.recipients) == ((), tuple(nodes))
     evicting = requested(under_way, "3", ["nodes"], nodes, evicted=["a"])
-    assert (evicting.queued, evicting.recipients, evicting.evicted) == (("nodes",), (nodes[1],), ("a",))
+    assert (evicting.queued, evicting.recipients, evicting.evicted) == (("nodes", "metrics"), (nodes[1],), ("a",))
 
 
 def test_a_signer_accepts_the_other_token_and_signs_with_its_own():
@@ -144,7 +160,7 @@ def test_contexts_follow_their_files_through_changes_of_the_ca(tmp_path):
     pinned.verify_flags |= ssl.VERIFY_X509_STRICT
 
     authority = AUTHORITY
-    for _ in range(4):
+    for _ in range(32):
         authority = authority.successor()
         cert_file.write_text(authority.renew(original))
         ca_file.write_text(certificates.with_authorities(ca_file.read_text(), [authority.certificate]))
