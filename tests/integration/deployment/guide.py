@@ -52,6 +52,7 @@ class Deployment:
         self.network = network
         self.database = database
         self.client = None
+        self.commands_run = []  # for each script so far, its commands, with loops unrolled and pipes taken apart
         self._running = {}
 
     def shell(self, script):
@@ -64,13 +65,16 @@ class Deployment:
         }
         to_start = self.directory / "to-start"
         to_stop = self.directory / "to-stop"
+        trace = self.directory / "trace"
         to_start.write_text("")
         to_stop.write_text("")
+        trace.write_text("")
         command = [*self.network.inside("laptop"), "bash", "-c", _FUNCTIONS + script]
         done = subprocess.run(
             command, cwd=self.directory, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True
         )
         assert done.returncode == 0 and "Traceback" not in done.stderr, script + done.stdout + done.stderr
+        self.commands_run.append(re.findall(r"(?m)^\++page (?!for )(.*)", trace.read_text(errors="replace")))
         for line in to_stop.read_text().splitlines():
             assert self.stop(*line.split(), signal.SIGTERM) == 0
         self.start(*(line.split() for line in to_start.read_text().splitlines()))
@@ -79,11 +83,6 @@ class Deployment:
     def follow(self, heading):
         for step in steps(heading):
             self.shell(step)
-
-    def commands_run(self):
-        """Every command of the scripts so far, with loops unrolled and pipes taken apart."""
-        traced = re.findall(r"(?m)^\++page (.*)", (self.directory / "trace").read_text())
-        return [command for command in traced if not command.startswith("for ")]
 
     def start(self, *services):
         """Each is (host, unit). Returns when they are ready, and nodes have registered."""

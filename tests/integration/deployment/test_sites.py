@@ -65,11 +65,14 @@ def brokers_run_by(sites, hosts):
 
 
 def test_the_guide_reaches_a_put_over_tls_on_three_sites_within_thirty_commands(deployment):
-    commands = deployment.commands_run()
-    count = 1 + next(number for number, command in enumerate(commands) if command.startswith("planaria put"))
-    assert sum("planaria join --domain" in command for command in commands[:count]) == len(NODES) == 8
-    assert count <= 30 and f"It takes {count} commands" in (ROOT / "docs" / "deployment.md").read_text()
-    assert not [command for command in commands[:count] if "topology" in command or "broker" in command]
+    commands = []
+    for of_step in deployment.commands_run:
+        commands += of_step
+        if any(command.startswith("planaria put") for command in of_step):
+            break
+    assert sum("planaria join --domain" in command for command in commands) == len(NODES) == 8
+    assert len(commands) <= 30 and f"It takes {len(commands)} commands" in (ROOT / "docs/deployment.md").read_text()
+    assert not [command for command in commands if "topology" in command or "broker" in command]
     nodes = deployment.status().nodes
     assert all(node.url.startswith("https://") and node.domain == node.name.partition("-")[0] for node in nodes)
 
