@@ -80,9 +80,9 @@ class RecodeJob:
 
     async def _recode(self, stamp: int, patience: Patience) -> list[Recoding]:
         """Returns those that every converter has written."""
-        node_client = self._context.node_client
 
         def grants() -> list[str]:
+            node_client = self._context.node_client
             pairs = (
                 (node_client.grant("read", old.segment.version), node_client.write_grant(new.segment.id, stamp, ()))
                 for old, new in self._recodings

@@ -267,7 +267,8 @@ def resolve_mismatches(
             if is_retained or leases.find(txn, name.segment):
                 continue
             if kept := shard and conversions.kept_encoding(txn, shard.segment):
-                if endings.find(txn, name.segment) is None and not is_whole(kept):
+                is_verified = kept.layout.holders().isdisjoint(unmerged.nodes(txn))
+                if endings.find(txn, name.segment) is None and not (is_whole(kept) and is_verified):
                     unknown_shards += 1
                 else:
                     spares[kept.segment.bucket, kept.segment.key].add(name.segment)

@@ -22,8 +22,11 @@ from planaria.node import membership
 from planaria.node.broker import EmbeddedBroker
 from planaria.node.context import Context as NodeContext
 from planaria.node.storage import notices
-from planaria.node.tasks import sources
+from planaria.node.tasks import recode, sources
 from planaria.protocol.errors import Damaged
+from planaria.protocol.formats.frames import seal
+from planaria.protocol.formats.records import ShardName
+from planaria.protocol.ids import FIRST_ROUND
 from planaria.protocol.transport import shard_download
 from planaria.protocol.transport.http_client import reaching
 
@@ -117,6 +120,20 @@ def conversions_gated_by(path):
 
     mock.patch.object(ConversionWorker, "_next_page", short_page).start()
     mock.patch.object(RecodeJob, "_audit", audit_and_wait).start()
+
+
+def recodes_wrongly_while(path):
+    """While this file exists, the last of a converter's new shards is wrong under a valid checksum."""
+    first_frames = recode.first_frames
+
+    def wrong_frames(segment, code, number, stripe):
+        frames = first_frames(segment, code, number, stripe)
+        if Path(path).exists():
+            name = ShardName(segment, code.n - 1, FIRST_ROUND)
+            frames[-1] = seal(name, number, len(stripe), frames[-1].digest, bytes(len(frames[-1].block)))
+        return frames
+
+    mock.patch.object(recode, "first_frames", wrong_frames).start()
 
 
 def record_routes(path):

@@ -155,7 +155,7 @@ class FaultyCluster(Cluster):
             status = self.status()
             if status.objects.degraded or status.objects.unreadable or status.repair.moving:
                 return status.objects, status.notes
-            return self.discrepancies()
+            return [each for each in status.conversions if each.remaining_segments] or self.discrepancies()
 
         try:
             until(lambda: not problems(), seconds=seconds, poll_seconds=0.2)  # each check is much work for the cluster

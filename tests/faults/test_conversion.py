@@ -5,6 +5,7 @@ The tests share one cluster. Those that the suite has no time for are marked `so
 
 import os
 import shutil
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -15,7 +16,8 @@ from planaria.client.sources import source_of
 from planaria.client.writer import PutOptions, write
 from planaria.codec import Code
 from planaria.node.salvage.run import salvage
-from planaria.protocol.ids import new_id
+from planaria.node.storage.shard_reader import read_metadata
+from planaria.protocol.ids import extent_key, new_id
 from planaria.protocol.messages import client_api as api
 from planaria.protocol.messages.operator_api import REBALANCE, Rebalance
 from support.harness import KIB, MIB, noise, until
@@ -35,7 +37,11 @@ LARGE = {"large": noise(8 * MIB, seed=1)}
 def shared(launcher, tmp_path_factory):
     def prepare(cluster):
         cluster.gate = cluster.home / "gate"
+        cluster.deaf = lambda node: cluster.home / f"{node}.deaf"
         cluster.injections["coordinator"].append(("conversions_gated_by", str(cluster.gate)))
+        for number in range(1, 6):
+            cluster.injections[f"node-{number}"].append(("recodes_wrongly_while", str(cluster.home / "wrong")))
+            cluster.injections[f"node-{number}"].append(("notices_fail_while", str(cluster.deaf(f"node-{number}"))))
 
     settings = SHORT_TIMEOUTS | {"segment_bytes": SEGMENT_BYTES, "grace_seconds": 600}
     with launcher.cluster(tmp_path_factory.mktemp("conversion"), 5, prepare=prepare, **settings) as cluster:
@@ -70,15 +76,7 @@ def check(cluster, objects):
 
 
 def codes(cluster, key):
-    """Of each segment."""
-    found = []
-    offset = 0
-    while True:
-        located = cluster.call(api.LOCATE, api.Locate("b", key, offset))
-        found += [str(located.code)] * len(located.segments)
-        offset = located.segments[-1].offset + located.segments[-1].size
-        if offset == located.info.size:
-            return found
+    return cluster.codes(f"b/{key}")
 
 
 def conversion(cluster):
@@ -161,19 +159,83 @@ def test_a_lost_catalog_and_a_salvage_in_its_midst(cluster, tmp_path):
     assert sorted(codes(cluster, "large")) == ["2+2", "3+2", "3+2"]
     check(cluster, LARGE)
     cluster.kill("coordinator", wipe=True)
-    with cluster.frozen(*cluster.nodes):
-        for node in cluster.nodes:
-            shutil.copytree(cluster.data_dir(node).path, tmp_path / "disks" / node)
+    cluster.kill(*cluster.nodes)
+    for node in cluster.nodes:
+        shutil.copytree(cluster.data_dir(node).path, tmp_path / "disks" / node)
+    # The segment that has both codes is damaged so that neither gives all of it.
+    files = [(read_metadata(path), path) for path in (tmp_path / "disks").glob("*/shards/*/*")]
+    counts = Counter(extent_key(shard.segment.id) for shard, _ in files)
+    for shard, path in files:
+        if counts[extent_key(shard.segment.id)] == 5 + 4:
+            corrupt.flip_block(path, number=shard.segment.code.k - 2)
+    assert 5 + 4 in counts.values()
     assert salvage([tmp_path / "disks"], tmp_path / "out").objects == 1
     assert (tmp_path / "out" / "b" / "large").read_bytes() == LARGE["large"]
 
-    cluster.start("coordinator")
+    cluster.local.up()
     result = rebuild(cluster)
     assert (result.objects, result.in_doubt) == (1, 0)
     check(cluster, LARGE)
     finish(cluster)
     assert codes(cluster, "large") == ["2+2"] * 3
     assert infos(cluster, LARGE) == before
+
+
+def test_wrong_new_shards_replace_nothing(cluster):
+    objects = {"small": noise(KIB)}
+    fill(cluster, objects)
+    (cluster.home / "wrong").touch()
+    cluster.client.convert_bucket("b", "2+2", wait=False)
+    until(lambda: "audit" in str(cluster.status().conversions) or codes(cluster, "small") != ["3+2"], "a batch")
+    (cluster.home / "wrong").unlink()
+    assert not cluster.in_session(admin.scrub).damaged
+    finish(cluster)
+    check(cluster, objects)
+
+
+@pytest.mark.soak
+def test_a_spare_encoding_stays_until_the_catalogs_is_whole(cluster):
+    objects = {"one": noise(MIB)}
+    fill(cluster, objects)
+    cluster.pause_repair()
+    hold(cluster, "2+3")
+    cluster.kill("coordinator", "node-1", wipe=True)
+    cluster.start("coordinator", "node-1")
+    rebuild(cluster)
+    cluster.in_session(admin.scrub)  # which reconciles every node
+    until(lambda: sum(node.unknown_shards for node in cluster.status().nodes) == 4, "the spares to be counted")
+    assert sum(len(cluster.stored(node)) for node in cluster.nodes) == 8
+    cluster.pause_repair(False)
+    cluster.repair()
+    finish(cluster)
+    until(lambda: not any(node.unknown_shards for node in cluster.status().nodes), "the spares to be forgotten")
+    check(cluster, objects)
+
+
+@pytest.mark.soak
+def test_the_old_shards_stay_until_the_new_holders_have_the_commit_record(cluster):
+    cluster.client.convert_bucket("b", "1+1")
+    for attempt in range(20):  # until the new shards go to other nodes than the old
+        before = fill(cluster, {"one": noise(MIB, attempt)})
+        cluster.await_health()
+        old_holders = set(cluster.holders("b/one"))
+        hold(cluster, Code.at(1, 1, "rs"))
+        new_holders = {node for node in cluster.nodes if cluster.stored(node)} - old_holders
+        if len(new_holders) == 2:
+            break
+        cluster.client.convert_bucket("b", Code.at(1, 1), wait=False)
+    assert len(new_holders) == 2
+    for node in new_holders:
+        cluster.deaf(node).touch()
+    cluster.gate.unlink()
+    until(lambda: not any(map(cluster.stored, old_holders)) or cluster.status().conversions[0].blocked, "its end")
+    cluster.kill("coordinator", wipe=True)
+    for node in new_holders:
+        cluster.deaf(node).unlink()
+    cluster.start("coordinator")
+    assert rebuild(cluster).in_doubt == 0
+    assert infos(cluster, before) == before
+    check(cluster, {"one": noise(MIB, attempt)})
 
 
 @pytest.mark.soak

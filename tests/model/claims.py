@@ -21,7 +21,7 @@ class TrueShard:
 @dataclass(frozen=True)
 class TrueObject:
     address: str
-    code: Code
+    codes: tuple[Code, ...]  # of each segment, since a conversion takes them one by one
     segments: tuple[frozenset[TrueShard], ...]
 
     @property
@@ -29,13 +29,16 @@ class TrueObject:
         return self.address.partition("/")[0]
 
     def is_whole(self):
-        return all(len({shard.name.index for shard in shards}) == self.code.n for shards in self.segments)
+        return all(len({shard.name.index for shard in shards}) == code.n for code, shards in self._coded())
 
     def survives(self, lost_nodes):
         return all(
-            _decodes(self.code, frozenset(shard.coefficients for shard in shards if shard.node not in lost_nodes))
-            for shards in self.segments
+            _decodes(code, frozenset(shard.coefficients for shard in shards if shard.node not in lost_nodes))
+            for code, shards in self._coded()
         )
+
+    def _coded(self):
+        return zip(self.codes, self.segments, strict=True)
 
 
 @lru_cache(maxsize=20_000)

@@ -21,8 +21,9 @@ from model.ground_truth import DiskContents, shard_of
 from planaria.client import AsyncClient, NotFound, Unavailable
 from planaria.client.session import connected
 from planaria.protocol.formats.records import ShardName
-from planaria.protocol.messages import client_api, operator_api
+from planaria.protocol.messages import operator_api
 from planaria.protocol.messages.route import Empty
+from support.harness import locate_whole
 
 DETECTION_SECONDS = 30
 _LOOKS_AFTER_THE_TIME = 3  # so that one look that repair disturbed condemns nothing
@@ -90,22 +91,22 @@ class Judge:
             (shard.name, frames)
             for found, values in located.values()
             for value in values
-            for segment in found.segments
-            for shard, frames in _expected_shards(found.code, segment, value, {node})
+            for code, segment in found
+            for shard, frames in _expected_shards(code, segment, value, {node})
             if contents.holds(shard.name, frames)
         ]
 
     async def _locate_all(self, session, client):
-        """By address, the catalog's answer, and those values of its size that the model allows."""
+        """By address, the object's segments, each with its code, and those values of its size that the model allows."""
 
         async def locate(address):
             try:
-                found = await session.call(client_api.LOCATE, client_api.Locate(*address.split("/", 1)))
+                info, found = await locate_whole(session, address)
             except NotFound:
                 return
             visible = self._clients.model.visible_writes(address, began)
             values = [write.value for write in visible if write.value is not None]
-            located[address] = found, [value for value in values if len(value) == found.info.size]
+            located[address] = found, [value for value in values if len(value) == info.size]
 
         began = monotonic()
         located = {}
@@ -134,9 +135,9 @@ class Judge:
 
         objects = []
         for address, (found, values) in sorted(located.items()):
-            options = [tuple(true_shards(found.code, each, value) for each in found.segments) for value in values]
-            segments = max(options, key=lambda option: sum(map(len, option)), default=(frozenset(),))
-            objects.append(TrueObject(address, found.code, segments))
+            options = [tuple(true_shards(code, segment, value) for code, segment in found) for value in values]
+            segments = max(options, key=lambda option: sum(map(len, option)), default=(frozenset(),) * len(found))
+            objects.append(TrueObject(address, tuple(code for code, _ in found), segments))
         return objects
 
     async def _read_after_losses(self, client, status, objects, rng):

@@ -21,11 +21,12 @@ from support.harness import until
 
 
 class Losses:
-    def __init__(self, injector, site_sizes):
+    def __init__(self, injector, site_sizes, conversions):
         self.backups = Backups(injector.cluster, injector.rng)
         self.rebuilds = Rebuilds(injector.cluster, injector.clients, injector.run)
         self.destroyed_at = 0.0  # when data was last wiped or damaged
         self._site_sizes = site_sizes
+        self._conversions = conversions
         self._injector = injector
         self._cluster = injector.cluster
         self._clients = injector.clients
@@ -125,13 +126,16 @@ class Losses:
         corrupt.change_row(data_dir, shard, "frame", lambda frame: frame and corrupt.flipped(frame, -1))
 
     def _replace_catalog(self, from_backup):
-        """Sometimes a node is away during the rebuild, or is restored from the same backup."""
+        """Sometimes a conversion is under way, or a node is away during the rebuild or restored from the backup."""
         if self._injector.touched():
             return None
         self._injector.judge_status()
         self.rebuilds.require_no_leak()
         with self._drained(*REQUESTS):
             summary = "the catalog"
+            if self._rng.random() < 0.5 and (converting := self._conversions.convert()):
+                self._injector.log(f"converting {converting}")
+                self._injector.wait(0, 1.5)
             with_node = from_backup and self.backups.node and self._rng.random() < 0.5
             if with_node and self._survivable_losses() >= 1:
                 summary += f" and {self.backups.node}"
@@ -192,12 +196,16 @@ class Losses:
         status = self._injector.retry(self._cluster.status)
         if any(node.state == "up" and node.name in self._injector.having("dead") for node in status.nodes):
             return 0
-        return min(bucket.survives.nodes for bucket in status.buckets)
+        losses = min(bucket.survives.nodes for bucket in status.buckets)
+        return min(losses, 1) if status.conversions else losses  # objects may get a weaker code at any moment
 
     def _spare_sites(self):
         """The nodes of each site whose loss every bucket survives, according to `status`."""
         sites = self._injector.untouched_sites()
-        buckets = self._injector.retry(self._cluster.status).buckets
+        status = self._injector.retry(self._cluster.status)
+        if status.conversions:
+            return []
+        buckets = status.buckets
         return [names for site, names in sites.items() if all(site in bucket.survives.domains for bucket in buckets)]
 
     @contextmanager

@@ -52,6 +52,12 @@ MUTANTS = {
         replacement="if plan:",
         tests=["tests/unit/codec/test_networks.py::test_a_draw_that_loses_rank_is_drawn_again_and_then_escalates"],
     ),
+    "audit-of-conversion": Mutant(
+        file="coordinator/conversion/recode_job.py",
+        original="if result.agree and len(result.folded) == len(expected)",
+        replacement="if True",
+        tests=["tests/faults/test_conversion.py::test_wrong_new_shards_replace_nothing"],
+    ),
     "audit": Mutant(
         file="coordinator/repair/job.py",
         original="sound = await self._passes_audit(change.new, result, moved_indices, skipped)",

@@ -9,6 +9,7 @@ from collections import Counter
 from contextlib import contextmanager
 from time import monotonic
 
+from model.conversions import Conversions
 from model.ground_truth import DiskContents
 from model.host_faults import HostFaults
 from model.injector import DAMAGED, SICK, UNABLE_TO_WRITE, Injector
@@ -19,7 +20,7 @@ from model.round_faults import RoundFaults
 from planaria.client import admin
 from support.harness import until
 
-# Each kind of fault is a method of `HostFaults`, `Rotations`, `Losses` or `RoundFaults`.
+# Each kind of fault is a method of `HostFaults`, `Conversions`, `Rotations`, `Losses` or `RoundFaults`.
 # It returns what it hit, or something false if it cannot be injected now.
 _SELDOM_SAFE = (
     *("wipe", "wipe_several", "wipe_site", "lose_catalog", "restore_catalog"),
@@ -27,7 +28,7 @@ _SELDOM_SAFE = (
 )
 _ONLY_ALONE = ("outage_in_put", "outage_in_get", "kill_mixing_node", "pause_mixing_node", "kill_site_broker")
 KINDS = (
-    *("kill", "cut_power", "cut_site_power", "tear_writes", "blackout", "pause", "rebalance"),
+    *("kill", "cut_power", "cut_site_power", "tear_writes", "blackout", "pause", "rebalance", "convert"),
     *("kill_broker", "kill_coordinator", "pause_coordinator"),
     *("fail_reads", "make_read_only", "hang_writes", "hang_disk", "fail_syncs", "fill_disk", "exhaust_inodes"),
     *("refuse_connections", "drop_packets", "brief_outage"),
@@ -45,10 +46,11 @@ class Nemesis:
     def __init__(self, cluster, clients, judge, loop, seed, log, operations_per_fault=0):
         rng = random.Random(seed)
         self._injector = Injector(cluster, clients, judge, loop, rng, log)
-        self._losses = Losses(self._injector, site_sizes(seed))
+        self.conversions = Conversions(self._injector)
+        self._losses = Losses(self._injector, site_sizes(seed), self.conversions)
         self._round_faults = RoundFaults(self._injector, self._losses)
         self._rotations = Rotations(self._injector)
-        sources = (HostFaults(self._injector), self._rotations, self._losses, self._round_faults)
+        sources = (HostFaults(self._injector), self.conversions, self._rotations, self._losses, self._round_faults)
         self._faults = {kind: getattr(source, kind) for source in sources for kind in KINDS if hasattr(source, kind)}
         self.injected = self._injector.injected
         self.rebuilds = self._losses.rebuilds

@@ -10,6 +10,7 @@ from time import monotonic
 
 from faults.launcher import SHORT_TIMEOUTS
 from model.clients import UPLOAD_SECONDS, Clients
+from model.conversions import SCHEMES
 from model.file_operations import SEGMENT_BYTES
 from model.judge import Judge
 from model.layouts import NODES, SITES, site_sizes, topology
@@ -17,7 +18,6 @@ from model.nemesis import Nemesis
 from model.tracebacks import Tracebacks
 from model.uploads import abort_open_uploads
 from planaria.client import admin
-from planaria.codec import Code
 
 SETTINGS = SHORT_TIMEOUTS | {
     "upload_seconds": UPLOAD_SECONDS,
@@ -29,13 +29,7 @@ NODE_ENVIRONMENT = {
     "PLANARIA_RESERVE_BYTES": "0",  # so that a full disk is met by a write, and not only by the check before it
     "PLANARIA_DISK_TIMEOUT_SECONDS": "2",
 }
-BUCKETS = {
-    "storage": (Code.at(3, 3), "spread"),
-    "transmission": (Code.at(2, 3, "mt"), "spread"),
-    "plain": (Code.at(3, 2, "rs"), "spread"),
-    "near": (Code.at(2, 3), "latency"),
-    "copies": (None, "cost"),
-}
+BUCKETS = {name: schemes[0] for name, schemes in SCHEMES.items()}
 
 
 @contextmanager
@@ -135,6 +129,7 @@ async def _run(cluster, tracebacks, seed, enough, keys, tasks, operations_per_fa
         "seconds for the slowest verdict": round(judge.slowest_seconds, 1),
         "versions in doubt": dict(nemesis.rebuilds.resolved),
         "seconds by phase": {phase: round(seconds) for phase, seconds in nemesis.seconds.items()},
+        "segments due for conversion": nemesis.conversions.begun_segments,
         "repair rounds": len(nemesis.rounds),
         "rounds with a mixing node": sum(nemesis.rounds.values()),
         "objects at the end": status.objects.healthy,

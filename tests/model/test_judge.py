@@ -38,7 +38,7 @@ def object_on(*segments):
         frozenset(TrueShard(node, ShardName("", index, ""), matrices[index]) for node, index in segment.items())
         for segment in segments
     ]
-    return TrueObject("bucket/key", CODE, tuple(shards))
+    return TrueObject("bucket/key", (CODE,) * len(shards), tuple(shards))
 
 
 WHOLE = {"a": 0, "b": 1, "c": 2, "d": 3}

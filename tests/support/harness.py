@@ -20,7 +20,7 @@ from planaria.client.session import connected
 from planaria.deploy.local.cluster import LocalCluster
 from planaria.node.storage.data_dir import DataDir
 from planaria.placement import parse_topology
-from planaria.protocol.messages import operator_api
+from planaria.protocol.messages import client_api, operator_api
 from planaria.protocol.messages.route import Empty
 from planaria.runtime.settings import save_values
 from support import unit_tier
@@ -129,6 +129,21 @@ def run_python(program, **environment):
     return subprocess.run([sys.executable, "-c", program], env=inherited | environment, capture_output=True, text=True)
 
 
+async def locate_whole(session, address):
+    """The object's info, and each of its segments with its code. One answer has only segments of one code."""
+    info = None
+    found = []
+    offset = 0
+    while not info or offset < info.size:
+        located = await session.call(client_api.LOCATE, client_api.Locate(*address.split("/", 1), offset))
+        if info and located.info.version != info.version:
+            return await locate_whole(session, address)
+        info = located.info
+        found += [(located.code, segment) for segment in located.segments]
+        offset = found[-1][1].offset + found[-1][1].size
+    return info, found
+
+
 class Cluster:
     """`local` is the launcher, and `client` a `Client`."""
 
@@ -207,6 +222,10 @@ class Cluster:
 
     def shard_files(self, name):
         return sorted(self.data_dir(name).shards.glob("*/*"))
+
+    def codes(self, address):
+        """Of each of the object's segments, as text."""
+        return [str(code) for code, _ in self.in_session(lambda session: locate_whole(session, address))[1]]
 
     def holders(self, address):
         """The node of each committed copy, by shard index."""
