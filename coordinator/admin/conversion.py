@@ -84,7 +84,11 @@ def choose_scheme(bucket: Bucket, request: ConvertBucket, node_count: int) -> Sc
         is_unchanged = (k, m) == (kept.k, kept.m) and request.point in (None, kept.point)
         try:
             point = request.point or ("ms" if kept.point == "custom" else kept.point)
-            code = kept if is_unchanged else Code.at(k, m, point)
+            code = (
+                kept
+                if is_unchanged
+                else Code.at(k, m, point, construction="random" if point == "rs" else kept.construction)
+            )
         except CodecError as error:
             raise BadRequest(str(error)) from None
     elif not code and "cost" not in (placement, bucket.placement):

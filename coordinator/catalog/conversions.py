@@ -124,6 +124,7 @@ def switch(txn: Transaction, old: SegmentRecord, new: SegmentRecord) -> None:
     """Take another encoding of a live extent, and have nothing deleted."""
     if version := objects.find(txn, *_key_of(old.segment)):
         segments.forget(txn, [old.segment.id])
+        endings.drop(txn, [new.segment.id])
         segments.add(txn, new)
         objects.rewrite(txn, version.with_encodings([new.segment.id]), new.layout.holders())
 

@@ -18,7 +18,7 @@ class Activity(NamedTuple):
 
     done_bytes: int = 0  # by the running jobs
     blockers: Sequence[str] = ()
-    is_blocked: bool = False  # every layout that is due has a blocker
+    is_blocked: bool = False  # no job runs, and every layout that is due has a blocker
     waits_for_repair: bool = False
 
 

@@ -31,6 +31,7 @@ from .schedule import LayoutPass
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.5
+_STEP_SECONDS = 0.1  # after a segment that fits nowhere, so that a full cluster does not keep the leader busy
 _BATCH_BYTES = 64 << 20
 _BLOCKERS_LISTED = 3  # of each bucket
 
@@ -74,7 +75,8 @@ class ConversionWorker:
             activities[bucket_id] = Activity(
                 done_bytes=sum(job.done_bytes for job in jobs),
                 blockers=sorted(texts)[:_BLOCKERS_LISTED],
-                is_blocked=all(each.blocker for layout, each in self._passes.items() if layout.bucket == bucket_id),
+                is_blocked=not jobs
+                and all(each.blocker for layout, each in self._passes.items() if layout.bucket == bucket_id),
                 waits_for_repair=is_repairing,
             )
         return activities
@@ -137,6 +139,7 @@ class ConversionWorker:
                 current.ended(time.monotonic())
         except TooLarge as error:
             current.stepped_over(page[0].segment.id, str(error))
+            await asyncio.sleep(_STEP_SECONDS)
         except Blocked as error:
             current.blocked(str(error), time.monotonic())
         except Exception as error:

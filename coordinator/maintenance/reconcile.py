@@ -149,9 +149,9 @@ class ReconcileWorker:
                 del self._spares_wait_for[node]
                 self._requested.add(node)
 
-    def _is_whole(self, node: NodeId, record: SegmentRecord) -> bool:
+    def _is_whole(self, node: NodeId, record: SegmentRecord, unverified: set[NodeId]) -> bool:
         """If not, the node is reconciled again once it is."""
-        is_whole = self._context.cluster_view().whole(record.layout)
+        is_whole = self._context.cluster_view().whole(record.layout) and unverified.isdisjoint(record.layout.holders())
         if not is_whole:
             self._spares_wait_for[node] = record.segment.id
         return is_whole
@@ -250,7 +250,7 @@ def resolve_mismatches(
     node: NodeId,
     entries: Sequence[InventoryEntry],
     locks: SegmentLocks,
-    is_whole: Callable[[SegmentRecord], bool] = lambda _: False,
+    is_whole: Callable[[SegmentRecord, set[NodeId]], bool] = lambda *_: False,
 ) -> int:
     """Act on the shards that the catalog has evidence about. Returns how many are unknown; those are kept."""
     records = segments.find(txn, {entry.name.segment for entry in entries})
@@ -267,11 +267,11 @@ def resolve_mismatches(
             if is_retained or leases.find(txn, name.segment):
                 continue
             if kept := shard and conversions.kept_encoding(txn, shard.segment):
-                is_verified = kept.layout.holders().isdisjoint(unmerged.nodes(txn))
-                if endings.find(txn, name.segment) is None and not (is_whole(kept) and is_verified):
-                    unknown_shards += 1
-                else:
+                # Its ending is no evidence, since nodes that were restored may have the only encoding that is left.
+                if is_whole(kept, _unverified_nodes(txn) - {node}):
                     spares[kept.segment.bucket, kept.segment.key].add(name.segment)
+                else:
+                    unknown_shards += 1
             elif not _delete_orphan(txn, node, entry):
                 unknown_shards += 1
         elif record.is_committed(node, name):
@@ -296,6 +296,12 @@ def resolve_mismatches(
         if version := objects.find(txn, bucket_id, key):
             conversions.delete_spares(txn, version, segment_ids, [node])
     return unknown_shards
+
+
+def _unverified_nodes(snapshot: Snapshot) -> set[NodeId]:
+    """Those that may lack shards which the catalog still counts."""
+    restored = restores.noted_at(snapshot).keys() - inventories.reconciled_boots(snapshot).keys()
+    return restored | unmerged.nodes(snapshot)
 
 
 def _delete_orphan(txn: Transaction, node: NodeId, entry: InventoryEntry) -> bool:

@@ -3,6 +3,9 @@
 A commit record may name any of them, so the shards decide: the catalog takes the encoding that can be read and lacks
 the fewest. The others stay on their nodes until that one is whole, so a wrong choice loses nothing, and a later pass
 that reads more nodes chooses again.
+
+An encoding that a conversion has had deleted is taken only if the catalog's cannot be read, as after a restore of the
+nodes. Its caller must have left out the shards whose deletes are still queued.
 """
 
 from collections import defaultdict
@@ -37,17 +40,21 @@ def by_segment(extents: Iterable[FoundShards]) -> dict[str, FoundShards]:
 
 
 def find_others(
-    snapshot: Snapshot, records: Sequence[SegmentRecord], found: Mapping[str, FoundShards]
+    snapshot: Snapshot, records: Sequence[SegmentRecord], found: Mapping[str, FoundShards], scope: RebuildScope
 ) -> list[OtherEncoding]:
     registry = snapshot.registry
-    known = {extent_key(each.segment.id): each.segment for each in records if each.live}
+    known = {extent_key(each.segment.id): each for each in records if each.live}
     others = []
     for segment_id, shards in found.items():
-        in_catalog = known.get(extent_key(segment_id))
-        if not in_catalog or in_catalog.id == segment_id or in_catalog.bucket not in registry.buckets:
+        kept = known.get(extent_key(segment_id))
+        if not kept or kept.segment.id == segment_id or kept.segment.bucket not in registry.buckets:
             continue
         segment = majority_segment(shards)
-        if segment and conversions.is_same_extent(in_catalog, segment) and not _is_explained(snapshot, segment_id):
+        if (
+            segment
+            and conversions.is_same_extent(kept.segment, segment)
+            and _may_replace(snapshot, segment, kept, scope)
+        ):
             candidates = candidates_among(shards, segment)
             bucket = bucket_for(registry, segment, candidates)
             others.append(OtherEncoding(segment, ShardVerification(bucket, candidates)))
@@ -60,7 +67,12 @@ def take_better(txn: Transaction, verified: Sequence[OtherEncoding], scope: Rebu
     adopted_shards = 0
     for segment, verification in verified:
         kept = conversions.kept_encoding(txn, segment)
-        if not kept or kept.segment.id == segment.id or verification.undecodable or _is_explained(txn, segment.id):
+        if (
+            not kept
+            or kept.segment.id == segment.id
+            or verification.undecodable
+            or not _may_replace(txn, segment, kept, scope)
+        ):
             continue
         chosen = [candidate for candidate in verification.chosen if txn.registry.belongs(candidate.node)]
         other = builder.segment_record(verification.bucket, segment, chosen, old=None)
@@ -70,16 +82,21 @@ def take_better(txn: Transaction, verified: Sequence[OtherEncoding], scope: Rebu
     return adopted_shards
 
 
-def _is_explained(snapshot: Snapshot, segment_id: str) -> bool:
-    """Whether a conversion is still writing the segment, or its nodes have been told to delete it."""
-    return leases.find(snapshot, segment_id) is not None or endings.find(snapshot, segment_id) is not None
+def _may_replace(snapshot: Snapshot, other: Segment, kept: SegmentRecord, scope: RebuildScope) -> bool:
+    if leases.find(snapshot, other.id):  # a conversion is still writing it
+        return False
+    return endings.find(snapshot, other.id) is None or not _is_readable(kept, scope)
 
 
-def _merit(record: SegmentRecord, registry: Registry, scope: RebuildScope) -> tuple[bool, bool, int, bool]:
+def _is_readable(record: SegmentRecord, scope: RebuildScope) -> bool:
+    return len({index for index, node in record.layout.locations() if node in scope.sources}) >= record.segment.code.k
+
+
+def _merit(record: SegmentRecord, registry: Registry, scope: RebuildScope) -> tuple[bool, bool, bool, int, bool]:
     """Higher is better. What an outdated catalog says of a node that is away does not count."""
     bucket = registry.bucket_of(record.layout)
     unread = scope.unmerged_nodes - scope.sources
     held = [index for index, node in record.layout.locations() if registry.belongs(node) and node not in unread]
     lacking = len(bucket.groups[0]) - len(held) if bucket.placement == "cost" else bucket.code.n - len(set(held))
     is_converted = bucket.scheme == registry.buckets[bucket.id].scheme
-    return len(set(held)) >= bucket.code.k, bool(held), -max(0, lacking), is_converted
+    return _is_readable(record, scope), len(set(held)) >= bucket.code.k, bool(held), -max(0, lacking), is_converted

@@ -220,7 +220,7 @@ class RebuildPass:
 
         def plan(snapshot: Snapshot) -> tuple[list[SegmentChange], list[OtherEncoding]]:
             planned = merge_shards.plan_changes(snapshot.registry, batch, found, scope_in(snapshot))
-            return planned, encodings.find_others(snapshot, batch, found)
+            return planned, encodings.find_others(snapshot, batch, found, scope_in(snapshot))
 
         def commit(txn: Transaction, changes: list[SegmentChange]) -> RebuildProgress:
             done = merge_shards.commit_changes(txn, changes)
@@ -236,7 +236,7 @@ class RebuildPass:
             if not changes and not others:
                 return
             if not self.progress.outdated:
-                await self._omit_deleted(changes)
+                await self._omit_deleted(changes, others)
             else:
                 await self._confirm_missing([change.old for change in changes], found)
             await verify(
@@ -244,23 +244,24 @@ class RebuildPass:
             )
             await self._commit(partial(commit, changes=changes))
 
-    async def _omit_deleted(self, changes: list[SegmentChange]) -> None:
+    async def _omit_deleted(self, changes: list[SegmentChange], others: list[OtherEncoding]) -> None:
         """Leave out the candidates whose deletes are queued. The audit rejects those that are gone already.
 
         The segments are locked, so no further shard of theirs is released.
         """
         uncommitted = [
-            (change, candidate)
+            (change.verification, candidate)
             for change in changes
             for candidate in change.verification.candidates
             if not change.old.is_committed(candidate.node, candidate.shard.name)
         ]
+        uncommitted += [(each.verification, candidate) for each in others for candidate in each.verification.candidates]
         await self._write(lambda _: None)  # so that a release which began before the locks has been committed
         for node in {candidate.node for _, candidate in uncommitted}:
             await self._catalog.read(self._queued_deletes.setdefault(node, QueuedDeletes(node)).catch_up)
-        for change, candidate in uncommitted:
+        for verification, candidate in uncommitted:
             if candidate.shard.name in self._queued_deletes[candidate.node]:
-                change.verification.candidates.remove(candidate)
+                verification.candidates.remove(candidate)
 
     async def _confirm_missing(self, records: list[SegmentRecord], found: Mapping[str, FoundShards]) -> None:
         """Ask by name for the committed shards that no inventory has listed, since those are given up with no audit.

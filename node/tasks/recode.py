@@ -136,7 +136,7 @@ class _Recoder:
             history=self._stalls,
             hold_seconds=self._spec.draft_seconds,
         )
-        watch = asyncio.create_task(self._report_outages(fanout))
+        watch = asyncio.create_task(self._watch(position, fanout))
         try:
             async for frames in stripes:
                 await fanout.send([frames])
@@ -156,12 +156,14 @@ class _Recoder:
         self._task.progress.failed_source = target.url
         return Unreachable(f"it did not take its shard: {cause}")
 
-    async def _report_outages(self, fanout: Fanout) -> None:
+    async def _watch(self, position: int, fanout: Fanout) -> None:
+        """Report the targets' outages, and keep the grant fresh with which they are reconnected."""
         progress = self._task.progress
         reported: set[str] = set()
         try:
             while True:
                 await asyncio.sleep(PULSE_SECONDS)
+                fanout.renew_grant(self._write_grant(position))
                 outage = fanout.outage()
                 urls = {target.url for target in self._spec.targets if outage and target.node in outage.nodes}
                 for url in reported - urls:

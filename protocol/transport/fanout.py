@@ -100,6 +100,10 @@ class Fanout:
             is_certain=all(upload.watch.is_surely_cut_off for upload in cut_off),
         )
 
+    def renew_grant(self, grant: str) -> None:
+        for upload in self._uploads:
+            upload.grant = grant
+
     def give_up(self) -> None:
         """End an outage by failing the uploads whose links are out."""
         for upload in self._cut_off():

@@ -78,7 +78,7 @@ class Upload:
         self.watch = UploadWatch(hold_seconds=head.hold_seconds)
         self._http = http
         self._head = head
-        self._grant = grant
+        self.grant = grant  # for the next connection; the sender may replace it with a later one
         self._history = history
         self._others = others
         self._connections = 0  # how many have been opened
@@ -162,7 +162,7 @@ class Upload:
 
     async def _exchange(self) -> UploadResult:
         url = self.target.url
-        headers = {**bearer(self._grant), PROGRESS_HEADER: "1", CONNECTION_HEADER: str(self._connections)}
+        headers = {**bearer(self.grant), PROGRESS_HEADER: "1", CONNECTION_HEADER: str(self._connections)}
         may_send = asyncio.Event()
         if self._connections == 1:
             may_send.set()

@@ -337,6 +337,26 @@ def test_a_node_from_before_the_conversion_loses_its_old_shards(cluster, tmp_pat
     check(cluster, OBJECTS)
 
 
+def test_nodes_from_before_the_conversion_keep_the_only_encoding_that_is_left(cluster, tmp_path):
+    objects = {"one": noise(MIB)}
+    before = fill(cluster, objects)
+    cluster.await_health()
+    restored = cluster.nodes[:4]
+    for node in restored:
+        cluster.back_up(node, tmp_path / node)
+    cluster.client.convert_bucket("b", "2+3")
+    cluster.await_health()
+    for node in restored:
+        cluster.restore(node, tmp_path / node)
+    cluster.start(*restored)
+    until(lambda: sum(node.unknown_shards for node in cluster.status().nodes) == 4, "the old shards to be kept")
+    cluster.in_session(admin.rebuild_catalog)
+    check(cluster, objects)
+    finish(cluster)
+    assert (infos(cluster, objects), codes(cluster, "one")) == (before, ["2+3"])
+    check(cluster, objects)
+
+
 @pytest.mark.soak
 def test_it_waits_for_a_node_and_says_so(cluster):
     fill(cluster, LARGE)
