@@ -16,8 +16,7 @@ from faults.raw_http import send
 from planaria.client import PlanariaError
 from planaria.protocol.messages import node_api
 from planaria.protocol.messages.route import CallResult, Empty
-from planaria.protocol.security.tokens import Signer
-from planaria.runtime.metrics import metrics_token
+from planaria.protocol.security.tokens import Signer, metrics_token
 from planaria.runtime.settings import read_values, save_values
 from support.harness import KIB, MIB, PLANARIA, noise, until
 

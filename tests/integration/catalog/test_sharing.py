@@ -122,7 +122,11 @@ def test_the_lead_passes_only_when_the_lease_has_stood_still(server, monkeypatch
     with opened(url) as one, opened(url) as two:
         contenders = {
             fixture: election.LeaderElection(
-                SimpleNamespace(catalog=fixture.catalog, url=name, events=EventLog()), None
+                SimpleNamespace(
+                    catalog=fixture.catalog, url=name, events=EventLog(), secrets=SimpleNamespace(is_outdated=False)
+                ),
+                None,
+                None,
             )
             for name, fixture in (("one", one), ("two", two))
         }
@@ -163,7 +167,11 @@ def test_the_lead_returns_to_a_coordinator_near_the_catalog_between_two_jobs(ser
         )
         contenders = {
             fixture: election.LeaderElection(
-                SimpleNamespace(catalog=fixture.catalog, url=name, events=EventLog()), None
+                SimpleNamespace(
+                    catalog=fixture.catalog, url=name, events=EventLog(), secrets=SimpleNamespace(is_outdated=False)
+                ),
+                None,
+                None,
             )
             for name, fixture in (("near", near), ("far", far))
         }
