@@ -30,6 +30,7 @@ Force = Annotated[
 Wait = Annotated[bool, typer.Option("--wait/--no-wait", help="Whether to wait until the old secrets are refused.")]
 
 _POLL_SECONDS = 0.2
+_LAST_POLLS = 25
 _QUIET_POLLS = 10  # a wait that ends sooner is not worth a line
 _STAGE_WORDS: dict[Stage, str] = {
     "prepare": "the coordinators learn the new secrets",
@@ -86,6 +87,11 @@ async def _follow(session: "Session", status: SecretsStatus) -> SecretsStatus:
                 note(f"  Waiting for {wait}.")
         if local_cluster and status.waiting_brokers:
             await asyncio.to_thread(local_cluster.update_broker)
+        await asyncio.sleep(_POLL_SECONDS)
+        status = await session.call(SHOW_SECRETS, Empty())
+    for _ in range(_LAST_POLLS):  # so that a backup at any coordinator has the last keyring
+        if not any(daemon.role == "coordinator" and daemon.state == "behind" for daemon in status.daemons):
+            break
         await asyncio.sleep(_POLL_SECONDS)
         status = await session.call(SHOW_SECRETS, Empty())
     return status

@@ -36,7 +36,8 @@ class HeldSecrets:
         self.broker_password = settings.broker_password  # the operator may change it by hand, outside a rotation
         # Asks the catalog for a later keyring, if that has not been done lately. The KeyringFollower sets it.
         self.catch_up: Callable[[], Awaitable[None]] = _nothing_to_fetch
-        self.is_outdated = False  # the nodes refuse its grants, and it has no later keyring; the same sets it
+        self.is_behind = False  # the catalog has a later keyring, which it could not take; the same sets these two
+        self.is_outdated = False  # it is so far behind that the nodes refuse its grants
         self._settings = settings
         if settings_file and "broker" in self.keyring.changed_at:  # a rotation cannot change the environment
             in_file = read_values(settings_file).get("broker_password")

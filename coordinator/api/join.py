@@ -12,7 +12,7 @@ from aiohttp import web
 from msgspec import structs
 
 from ...protocol import limits
-from ...protocol.errors import BadRequest, Conflict, Denied
+from ...protocol.errors import BadRequest, Conflict, Denied, Unreachable
 from ...protocol.formats.envelope import pack
 from ...protocol.ids import NodeName
 from ...protocol.messages.join_api import (
@@ -55,6 +55,8 @@ class JoinRoutes:
         except Denied:
             await secrets.catch_up()
             role = check_invitation(secrets.keyring.invitation_key, token, time.time())
+        if secrets.is_behind:  # the token may have been revoked since
+            raise Unreachable(f"{self._context.url} does not have the cluster's present secrets, and so admits nobody")
         invitation = describe_invitation(secrets.keyring.invitation_key, token)
         if await self._context.catalog.read_batched(partial(invitations.is_revoked, invitation_id=invitation.id)):
             raise Denied(f"The join token was revoked. On a coordinator, run `planaria coordinator invite {role}`.")

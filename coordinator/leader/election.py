@@ -76,13 +76,17 @@ class LeaderElection:
             await asyncio.sleep(_POLL_SECONDS - _BEAT_SECONDS)
 
     async def tick(self) -> None:
-        if self._catalog.term is None:
+        if self._catalog.shared and self._context.secrets.is_outdated:  # every node would refuse it
+            await self._step_down()
+            await self._catalog.poll()
+        elif self._catalog.term is None:
             await self._contend()
         elif self._catalog.shared:
             await self._renew()
 
     async def forward_to_leader(self, route: Route[Request, Response], request: Request) -> Response:
         """Forward a request to the leader. One that has gone silent is waited for only until another has taken over."""
+        self._context.secrets.require_current()
         at_start = self._catalog.cluster_row
         if not at_start.leader or at_start.leader == self._context.url:
             raise Unreachable(f"{self._context.url} knows no leading coordinator just now")

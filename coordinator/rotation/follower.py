@@ -127,7 +127,8 @@ class KeyringFollower:
         await self._take(published)
         held = self._secrets.keyring
         is_refused = fingerprint(held.in_use.node_token) not in published.node_tokens
-        self._secrets.is_outdated = published.serial > held.serial and is_refused
+        self._secrets.is_behind = published.serial > held.serial
+        self._secrets.is_outdated = self._secrets.is_behind and is_refused
 
     async def _take(self, published: Published) -> None:
         before = self._secrets.keyring

@@ -169,6 +169,8 @@ def requested(
         keyring = structs.replace(keyring, invitation_key=secrets.token_hex(32))
     if {"cluster-key", "ca"} <= {*added}:
         keyring = structs.replace(keyring, repeated=_ROTATIONS[0])
+    if void_invitations or newly_evicted:  # the nodes' version shows a restore that its backup lacks this
+        keyring = structs.replace(keyring, daemon_version=_new_version(keyring.serial + 1))
     queued = with_implied([*keyring.queued, *added])
     return structs.replace(
         keyring,
@@ -242,9 +244,13 @@ def serial_in(version: str) -> int:
     return int(serial) if serial.isdecimal() else 0
 
 
+def _new_version(serial: int) -> str:
+    """The random part tells apart two keyrings with one serial, on either side of a restore of the catalog."""
+    return f"{serial}-{secrets.token_hex(4)}"
+
+
 def _for_daemons(keyring: Keyring) -> Keyring:
-    # The random part tells apart two keyrings that were given one serial, on either side of a restore of the catalog.
-    return structs.replace(keyring, daemon_version=f"{keyring.serial}-{secrets.token_hex(4)}")
+    return structs.replace(keyring, daemon_version=_new_version(keyring.serial))
 
 
 def _refusing(keyring: Keyring, now: float) -> Keyring:

@@ -48,6 +48,7 @@ class _Reloadable(ssl.SSLContext):
         self._paths = [path for path in paths if path]
         self._signatures = self._file_signatures()
         self._current = load()
+        self.reloaded: ssl.SSLContext | None = None  # the current one, unless that is the first
         _reloadable.append(weakref.ref(self, _reloadable.remove))
         return self
 
@@ -55,6 +56,7 @@ class _Reloadable(ssl.SSLContext):
         signatures = self._file_signatures()
         if signatures != self._signatures:
             self._current = self._load()
+            self.reloaded = self._current
             self._signatures = signatures
 
     def wrap_bio(self, *arguments: Any, **options: Any) -> ssl.SSLObject:
@@ -84,6 +86,11 @@ def reload_changed_files(*contexts: ssl.SSLContext) -> None:
             errors.append(error)
     if errors:
         raise errors[0]
+
+
+def reloaded(context: ssl.SSLContext | None) -> ssl.SSLContext | None:
+    """An object that differs after each reload of the context. None before the first."""
+    return context.reloaded if isinstance(context, _Reloadable) else None
 
 
 @cache

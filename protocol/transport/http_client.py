@@ -39,7 +39,7 @@ import msgspec
 from ..errors import BadRequest, PlanariaError, Unreachable, describe
 from ..messages.join_api import LIST_COORDINATORS
 from ..messages.route import CallResult, Empty, Request, Response, Route, WireError
-from ..security.tls import client_context
+from ..security.tls import client_context, reloaded
 
 _SLOWEST_BYTES_PER_SECOND = 8_000  # a timeout allows for a message's transfer at this rate
 _PROMPT_SECONDS = 0.25  # once a call has taken this long, the coordinators are probed
@@ -102,8 +102,9 @@ class Http:
 
     def __init__(self, ca_file: str | None = None) -> None:
         self.is_evicted: Callable[[str], bool] = lambda _: False  # of a URL, to which no token may then be sent
+        self._trust = client_context(ca_file) if ca_file else None
         self.session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0, ssl=client_context(ca_file) if ca_file else True),
+            connector=aiohttp.TCPConnector(limit=0, ssl=self._trust or True),
             timeout=aiohttp.ClientTimeout(total=None, sock_connect=10),
             cookie_jar=aiohttp.DummyCookieJar(),
             skip_auto_headers=("User-Agent", "Accept", "Accept-Encoding"),
@@ -125,10 +126,12 @@ class Http:
         except UnicodeEncodeError as error:
             raise BadRequest(f"{error.object[:80]!a} is not valid UTF-8, so nothing can have that name.") from None
         sending_seconds = len(body) / _SLOWEST_BYTES_PER_SECOND
+        # aiohttp pools connections by this, so no token goes over one that a former CA has vouched for.
+        trust = reloaded(self._trust) or True
         with reaching(url):
             async with (
                 asyncio.timeout(route.timeout_seconds + sending_seconds) as deadline,
-                self.session.post(url + route.path, data=body, headers=bearer(token)) as response,
+                self.session.post(url + route.path, data=body, headers=bearer(token), ssl=trust) as response,
             ):
                 if response.status != 200:
                     raise await error_of_response(response)

@@ -21,7 +21,7 @@ def test_a_silent_leader_is_waited_for_only_until_another_takes_over():
         url="follower",
         catalog=catalog,
         http=SimpleNamespace(call=call_that_never_returns),
-        secrets=SimpleNamespace(token_of=str),
+        secrets=SimpleNamespace(token_of=str, require_current=lambda: None),
     )
 
     async def forward():

@@ -1,5 +1,6 @@
 """The stages of a rotation, sealing, and certificates across changes of the CA."""
 
+import asyncio
 import ssl
 from itertools import pairwise
 
@@ -7,8 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from msgspec import structs
-from planaria.protocol.errors import BadRequest, Damaged, Denied
+from planaria.protocol.errors import BadRequest, Damaged, Denied, Unreachable
 from planaria.protocol.formats.envelope import pack, unpack
+from planaria.protocol.messages.join_api import LIST_COORDINATORS
+from planaria.protocol.messages.route import Empty
 from planaria.protocol.security import certificates, sealing, tls, tokens
 from planaria.protocol.security.certificates import Authority
 from planaria.protocol.security.keyring import (
@@ -20,6 +23,9 @@ from planaria.protocol.security.keyring import (
     cancelled,
     requested,
 )
+from planaria.protocol.transport.http_client import Http
+from planaria.runtime.http_server import add_route, new_app, serving
+from planaria.runtime.settings import DaemonSettings
 from support.strategies import seeded
 
 AUTHORITY = Authority.new("c" * 32)
@@ -182,3 +188,31 @@ def test_other_authorities_stay_in_the_file():
     assert certificates.with_authorities(foreign + AUTHORITY.certificate, [new]) == new + foreign
     assert certificates.are_of_one_cluster(AUTHORITY.certificate, new)
     assert not certificates.are_of_one_cluster(foreign, new)
+
+
+def test_a_call_uses_no_connection_from_before_a_change_of_the_ca(tmp_path):
+    ca_file, cert_file, key_file = (tmp_path / name for name in ("ca.crt", "thief.crt", "thief.key"))
+    ca_file.write_text(AUTHORITY.certificate)
+    key_file.write_text(certificates.new_key())
+    cert_file.write_text(AUTHORITY.certify(certificates.signing_request(key_file.read_text()), "node", ["127.0.0.1"]))
+    seen = []
+
+    async def note(token):
+        seen.append(token)
+
+    async def respond(_caller, _request):
+        return []
+
+    async def call_twice():
+        app = new_app()
+        add_route(app, LIST_COORDINATORS, note, respond)
+        http = Http(str(ca_file))
+        async with serving(app, DaemonSettings(cert_file=str(cert_file), key_file=str(key_file))) as url, http.session:
+            await http.call(url, "old", LIST_COORDINATORS, Empty())
+            ca_file.write_text(AUTHORITY.successor().certificate)
+            tls.reload_changed_files(tls.client_context(str(ca_file)))
+            with pytest.raises(Unreachable, match="CERTIFICATE_VERIFY_FAILED"):
+                await http.call(url, "new", LIST_COORDINATORS, Empty())
+
+    asyncio.run(call_twice())
+    assert seen == ["old"]
