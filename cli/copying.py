@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..protocol.errors import BadRequest, NotFound
+from ..protocol.errors import BadRequest, NotFound, Unavailable
 from ..runtime.text import format_size, printable
+from .render import staleness
 from .render.output import print_json, say
 from .render.progress import bar
 from .session import with_client
@@ -41,7 +42,10 @@ def copy_or_move(
     if destination.endswith("/"):
         destination += source.partition("/")[2].rpartition("/")[2]
     verbs = Verbs("Moved", "move") if move else Verbs("Copied", "copy")
-    if recursive and not with_client(lambda client: _is_one_object(client, source)):
+    is_folder = recursive and not with_client(lambda client: _is_one_object(client, source))
+    if staleness.is_stale():
+        raise Unavailable("Nothing was changed, since that needs the catalog. Try again once it is within reach.")
+    if is_folder:
         result = transfer_many(
             verbs,
             lambda client, report: (client.move_folder if move else client.copy_folder)(

@@ -56,7 +56,7 @@ class AsyncClient:
 
     If a bucket allows offline reads and the catalog is out of reach, gets, `stat` and `objects` answer from the nodes
     that can be reached. Each such call first calls `on_stale` with a sentence that says so, or else warns with
-    `StaleWarning`.
+    `StaleWarning`, which Python's default filter shows only once.
     """
 
     def __init__(
@@ -250,7 +250,8 @@ class AsyncClient:
         """
         bucket, prefix = split_prefix(address)
         options = FolderOptions(sync, delete, dry_run, resume)
-        session = self._transfer_session() if delete else self._get_session()  # An offline listing is not complete.
+        # By an offline answer, a sync would delete or replace files that are current.
+        session = self._transfer_session() if sync or delete else self._get_session()
         return await FolderGet(session, _directory(folder, options), bucket, prefix, options, nodes, progress).run()
 
     async def copy(self, source: str, destination: str, *, progress: BytesCallback | None = None) -> api.ObjectInfo:
@@ -383,7 +384,7 @@ class AsyncClient:
     async def set_bucket(self, name: str, *, offline_reads: bool) -> api.BucketInfo:
         """Choose whether a site that is cut off from the catalog may list and read what it can decode of a bucket.
 
-        It may then miss later writes and deletes, and keys that were revoked meanwhile.
+        It may then miss later writes and deletes, and keys that were revoked meanwhile. It needs an admin's key.
         """
         limits.check_bucket_name(name)
         return await self._session.call(SET_OFFLINE_READS, SetOfflineReads(name, offline_reads))

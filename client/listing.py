@@ -61,6 +61,8 @@ async def details_of(session: Session, bucket: str, entry: Entry) -> api.ObjectD
 
 async def has_objects(session: Session, bucket: str, prefix: str) -> bool:
     page = await session.call(api.LIST, api.List(bucket, prefix, limit=1))
+    while not page.objects and page.next is not None:  # An offline page may end early.
+        page = await session.call(api.LIST, api.List(bucket, prefix, after=page.next, limit=1))
     return bool(page.objects)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ..client.session import Connections, Session
 from ..protocol.errors import Denied, NotFound
 from ..protocol.messages.operator_api import GET_CREDENTIAL, GetCredential
-from .errors import S3Error, quoted
+from .errors import STALE_HEADERS, S3Error, quoted
 
 # A revocation does not wait for this, since the coordinator checks the session's token on every call.
 _CACHE_SECONDS = 10
@@ -31,11 +31,11 @@ class CredentialCache:
         cached = self._by_access_key.get(access_key)
         if cached and time.monotonic() - cached.fetched_at < _CACHE_SECONDS:
             return cached
+        # An offline answer is good enough, since the coordinator checks the credential at every call.
+        lookup = self._gateway_session.with_offline_reads(on_stale=lambda _: None)
         issued = None
         try:
             if re.fullmatch("[A-Za-z0-9]{1,64}", access_key):
-                # An offline answer is good enough, since the coordinator checks the credential at every call.
-                lookup = self._gateway_session.with_offline_reads(on_stale=lambda _: None)
                 issued = await lookup.call(GET_CREDENTIAL, GetCredential(access_key, can_rotate=True))
         except NotFound:
             self._by_access_key.pop(access_key, None)
@@ -48,6 +48,7 @@ class CredentialCache:
             raise S3Error(
                 "InvalidAccessKeyId",
                 f"The access key {quoted(access_key)} does not exist, or was revoked. Get one with `planaria s3 env`.",
+                STALE_HEADERS if lookup.is_stale else None,
             )
         cached = self._by_access_key.get(access_key)  # Another request may have added it during the call.
         session = cached.session if cached else Session(self._connections, issued.token)

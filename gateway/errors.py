@@ -39,6 +39,7 @@ _CODE_BY_ERROR_TYPE: dict[type, str] = {
     errors.PreconditionFailed: "PreconditionFailed",
     errors.Unavailable: "ServiceUnavailable",
 }
+STALE_HEADERS = {"x-planaria-stale": "true"}  # of a response that rests on an offline read
 
 
 class S3Error(Exception):

@@ -14,7 +14,7 @@ from aiohttp.http import HttpProcessingError, HttpVersion11
 
 from ..protocol.errors import PlanariaError, describe
 from ..protocol.transport.buffers import enlarge_reads
-from .errors import S3Error
+from .errors import STALE_HEADERS, S3Error
 from .xml_documents import PROLOG, Field, render, replace_illegal_characters
 
 log = logging.getLogger(__name__)
@@ -142,7 +142,7 @@ class Exchange:
         response.headers["x-amz-request-id"] = self.request_id
         response.headers["Server"] = "Planaria"
         if self._is_stale:
-            response.headers["x-planaria-stale"] = "true"
+            response.headers.update(STALE_HEADERS)
         # If the body has not all arrived, what comes next on the connection could be the body or a new request.
         if self._awaits_continue or not self.http.content.is_eof():
             response.force_close()

@@ -12,5 +12,9 @@ def note(message: str) -> None:
         output.note(message)
 
 
+def is_stale() -> bool:
+    return bool(_notes)
+
+
 def json_fields() -> dict[str, object]:
-    return {"stale": True} if _notes else {}
+    return {"stale": True} if is_stale() else {}

@@ -26,7 +26,7 @@ class OfflineSettingsRoutes:
         self._outbox_sender = outbox_sender
 
     def add_to(self, router: Router) -> None:
-        router.add(api.SET_OFFLINE_READS, "manage", self._set)
+        router.add(api.SET_OFFLINE_READS, "operate", self._set)
         router.add(api.SYNC_STANDBY, "operate", self._sync_standby)
 
     async def _set(self, request: api.SetOfflineReads) -> BucketInfo:

@@ -2,7 +2,8 @@
 
 A node counts by its last heartbeat, or else by its last registration, so also while it is away. A coordinator counts
 until it has not registered for a week, or is forgotten. A gateway counts for as long as it keeps announcing itself; one
-of release 0.1.0 never does, and so is unknown.
+of release 0.1.0 never does. `status` lists that by its address while it serves requests, but no feature waits
+for it here.
 """
 
 import time
@@ -15,7 +16,7 @@ from ...protocol.features import DaemonRole, Feature
 from ...protocol.messages.release_api import ANNOUNCE_SECONDS, AnnounceGateway, DaemonStatus, ListedRole
 from ...runtime.text import join_names, natural_key
 from ..model.cluster_view import ClusterView
-from . import coordinators, state_records
+from . import coordinators, keyrings, state_records
 from .transaction import Snapshot, Transaction
 
 _GATEWAYS_STATE = "gateways"
@@ -76,6 +77,9 @@ def statuses(snapshot: Snapshot) -> list[DaemonStatus]:
         release = gateway.announcement.release
         url = gateway.announcement.url
         found.append(DaemonStatus("gateway", url, release.version, release.build, gateway.announced_at))
+    for peer in keyrings.peers(snapshot).values():
+        if peer.role == "gateway" and not peer.report and time.time() - peer.noted_at < _GATEWAY_EXPIRY_SECONDS:
+            found.append(DaemonStatus("gateway", peer.url, version=None, build=None, reported_at=peer.noted_at))
     return found
 
 

@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ...protocol import features
-from ...protocol.errors import PlanariaError, Unavailable, Unreachable
+from ...protocol.errors import Damaged, PlanariaError, Unavailable
 from ...protocol.formats.registry import Entry, NodeRecord
 from ...protocol.ids import NodeId
 from ...protocol.messages import node_api
@@ -31,7 +31,7 @@ _SURVEYS_AT_ONCE = 10_000  # of the requests that may share one
 
 
 class NodeFailed(Unavailable):
-    """A node that had answered its probe gave no response. After another survey, the request may succeed."""
+    """A node that had answered its probe has failed a request. After another survey, the request may succeed."""
 
 
 class _Answer(NamedTuple):
@@ -45,7 +45,7 @@ class ReachableNodes:
         self._copy = copy
         self._silent: set[NodeId] = set()  # `_probe` changes it
         self._background: dict[NodeId, asyncio.Task[_Answer | None]] = {}  # the latest probe of each silent node
-        self._merged_stamp = 0  # of the latest registry that has been read from a node
+        self._merged_stamps: dict[NodeId, int] = {}  # of each node's registry, when that was last read
         self._surveys: Batcher[None, list[NodeRecord]] = Batcher(self._survey_for, _SURVEYS_AT_ONCE)
 
     async def survey(self) -> list[NodeRecord]:
@@ -67,7 +67,7 @@ class ReachableNodes:
     async def ask(
         self, nodes: Sequence[NodeRecord], route: Route[Request, Response], request: Request
     ) -> list[tuple[NodeRecord, Response]]:
-        """Nodes whose disks fail the request are left out."""
+        """A node whose index is too damaged to answer is left out. Any other failure fails the call."""
         responses = await asyncio.gather(*(self._call(node, route, request) for node in nodes), return_exceptions=True)
         found = []
         for node, response in zip(nodes, responses, strict=True):
@@ -80,10 +80,12 @@ class ReachableNodes:
     async def _call(self, node: NodeRecord, route: Route[Request, Response], request: Request) -> Response | None:
         try:
             return await self._node_client.call(node, route, request)
-        except Unreachable as error:
-            raise NodeFailed(f"{node.name} may know of a delete, and cannot be asked: {error}.") from None
-        except PlanariaError:
+        except Damaged:
             return None
+        except PlanariaError as error:
+            raise NodeFailed(
+                f"{node.name} may know of a delete, and cannot be asked: {error}. Mend or stop it."
+            ) from None
 
     async def _survey_for(self, requests: list[None]) -> list[list[NodeRecord]]:
         answers: list[_Answer] = []
@@ -120,14 +122,12 @@ class ReachableNodes:
         return _Answer(node, heartbeat) if can_read else None
 
     async def _merge_registries(self, answers: list[_Answer]) -> None:
-        """From every node that is ahead, since each skips its damaged entries."""
-        known_stamp = max(self._merged_stamp, self._copy.catalog_stamp)
-        merged_stamps = [known_stamp]
+        """Also those that are behind, since one that a rebuild did not reach may be alone in knowing a revocation."""
         for node, heartbeat in answers:
-            if heartbeat.registry_stamp > known_stamp and (entries := await self._registry_of(node)):
+            is_known = heartbeat.registry_stamp in (self._copy.catalog_stamp, self._merged_stamps.get(node.identity))
+            if not is_known and (entries := await self._registry_of(node)) is not None:
                 self._copy.merge(entries)
-                merged_stamps.append(heartbeat.registry_stamp)
-        self._merged_stamp = max(merged_stamps)
+                self._merged_stamps[node.identity] = heartbeat.registry_stamp
 
     async def _registry_of(self, node: NodeRecord) -> list[Entry] | None:
         entries: list[Entry] = []

@@ -10,6 +10,7 @@ from msgspec import Struct
 from ...protocol.errors import PlanariaError, describe
 from ...protocol.formats.envelope import pack, unpack
 from ...protocol.formats.registry import Entry
+from ...protocol.formats.retention import supersedes
 from ...runtime.durable import write_file
 from ..model.registry import Registry
 
@@ -25,7 +26,7 @@ class _SavedRegistry(Struct, frozen=True):
 
 
 class RegistryCopy:
-    """Of two entries for one thing, it keeps the later, whether that came from the catalog or from a node."""
+    """Of two entries for one thing, it keeps the one that counts, whether that came from the catalog or from a node."""
 
     def __init__(self, cluster: str, path: Path | None) -> None:
         self.registry = Registry()  # `merge` replaces it
@@ -45,8 +46,7 @@ class RegistryCopy:
         later: dict[tuple[str, str], Entry] = {}
         for entry in entries:
             key = (entry.kind, entry.id)
-            known = later.get(key) or self._entries.get(key)
-            if known is None or entry.stamp > known.stamp:
+            if supersedes(entry, later.get(key) or self._entries.get(key)):
                 later[key] = entry
         if later:
             self.registry = self.registry.after(later.values())

@@ -194,6 +194,9 @@ async def refresh(home: Path, given_urls: Sequence[str] = ()) -> tuple[list[Path
                 save_authorities(ca_file, authorities)
         update_values(host.settings_file(role), {"coordinators": current_urls})
         updated_files.append(host.settings_file(role))
+    if standby.follow(host, current_urls or given_urls):
+        updated_files.append(host.settings_file("coordinator"))
+        current_urls = current_urls or list(given_urls)
     if not updated_files:
         raise NotFound(f"{home} holds no settings of a client, a node or a gateway. Run `planaria join` with a token.")
     return updated_files, current_urls

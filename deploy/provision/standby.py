@@ -29,3 +29,13 @@ def add_to_readers(host: Host, address: Address) -> None:
         urls = host.settings(role).get("coordinators")
         if isinstance(urls, list) and address.url() not in urls:
             update_values(host.settings_file(role), {"coordinators": [*urls, address.url()]})
+
+
+def follow(host: Host, coordinator_urls: Sequence[str]) -> bool:
+    """Point the home's standby, if it has one, at these coordinators. Returns whether it did."""
+    settings = host.settings("coordinator")
+    others = [url for url in coordinator_urls if url != settings.get("advertise")]
+    if "standby_of" not in settings or not others:
+        return False
+    update_values(host.settings_file("coordinator"), {"standby_of": others})
+    return True

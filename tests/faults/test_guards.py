@@ -27,7 +27,7 @@ READING |= {"hold-version", "release-version", "report-failure", "list-landmarks
 READING |= {"is-cut-off", "offline-locate", "offline-list", "offline-get-bucket", "offline-list-buckets"}
 NAMING_NO_BUCKET = {"is-cut-off", "offline-list-buckets", "list-buckets", "report-failure", "list-landmarks"}
 WRITING = {"begin", "renew", "abandon", "commit", "delete", "create-bucket", "delete-bucket"}
-WRITING |= {"create-upload", "complete-upload", "abort-upload", "set-offline-reads"}
+WRITING |= {"create-upload", "complete-upload", "abort-upload"}
 ALLOWED_ROUTES = {
     "read": READING | {"roster", "list-authorities"},
     "write": READING | WRITING | {"roster", "list-authorities"},

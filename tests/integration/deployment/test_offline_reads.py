@@ -10,7 +10,10 @@ from botocore.exceptions import ClientError
 from integration.deployment.machines import Machines
 from integration.deployment.network import Network
 from planaria.client import Denied, NotFound, StaleWarning, Unavailable
+from planaria.deploy.provision import standby
+from planaria.deploy.provision.host import Host
 from planaria.node.storage.data_dir import DataDir
+from planaria.runtime.settings import read_values
 from support.harness import KIB, MIB, noise, until
 from support.servers import postgresql
 
@@ -109,6 +112,8 @@ def test_a_standby_serves_its_site_through_a_cut_and_a_restart(tmp_path):
             assert "may be stale" in notes[0]
             check_s3(machines)
         until(lambda: is_fresh(far, "open/large"), "the far site to return to normal")
+    assert standby.follow(Host(machines.home("far-1")), ["https://moved:7400", machines.url("far-1")])
+    assert read_values(machines.home("far-1") / "coordinator.toml")["standby_of"] == ["https://moved:7400"]
 
 
 def reads_offline(client):
@@ -195,4 +200,5 @@ def check_commands(machines):
     (folder / "elsewhere").write_text("An object that only other sites hold looks the same.")
     machines.run("far-2", "get", "-r", "--sync", "--delete", "open", folder, code=4)
     assert (folder / "elsewhere").exists()
+    assert "Nothing was changed" in machines.run("far-2", "mv", "-r", "open/docs", "open/moved", code=4).stderr
     machines.run("far-2", "put", "-r", "--sync", folder / "docs", "open/docs", code=4)

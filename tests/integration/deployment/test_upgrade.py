@@ -247,6 +247,10 @@ def check_everything(machines, operator, cycles):
     print(f"cycles without a failure: {cycles}")
 
 
+def gateway_builds(machines):
+    return [daemon["build"] for daemon in status_of(machines)["daemons"] if daemon["role"] == "gateway"]
+
+
 def waited_for(status):
     return {daemon for feature in status["waiting"] for daemon in feature["daemons"]}
 
@@ -267,6 +271,7 @@ def test_an_upgrade_in_the_manuals_order_fails_no_operation(release, tmp_path):
         assert {shard["part"] for shard in machines.json("new", "stat", "default/uncut")["shards"]} == {0}
         reinstall(machines, load, "paris-1")
         assert waited_for(status_of(machines)) == set(OTHERS)
+        until(lambda: gateway_builds(machines) == [None], "the gateway in use to be listed")
         machines.run("new", "put", "-", "default/cut", input="x" * 3 * MIB)
         assert {shard["part"] for shard in machines.json("old", "stat", "default/cut")["shards"]} > {0}
         replace_disk(machines, "milan-1")

@@ -7,18 +7,19 @@ from contextlib import ExitStack, closing
 import pytest
 from msgspec import structs
 from planaria.coordinator.offline import lookup
+from planaria.coordinator.offline.reachable import ReachableNodes
 from planaria.coordinator.offline.registry_copy import RegistryCopy
 from planaria.node.api.offline import holdings
 from planaria.node.storage.data_dir import DataDir
 from planaria.node.storage.key_order import KeyOrder
 from planaria.node.storage.store import Store
-from planaria.protocol.errors import NotFound, Unavailable
+from planaria.protocol.errors import Damaged, Denied, NotFound, Unavailable, Unreachable
 from planaria.protocol.formats.envelope import pack
 from planaria.protocol.formats.records import Extent, Segment, ShardMetadata, Tombstone, Version
 from planaria.protocol.formats.registry import Bucket, Credential, Entry, NodeRecord
 from planaria.protocol.ids import FIRST_ROUND, new_id
 from planaria.protocol.messages import client_api as api
-from planaria.protocol.messages.offline_api import HOLDINGS
+from planaria.protocol.messages.offline_api import HOLDINGS, Holdings
 from support.stores import BUCKET, CLUSTER, CODE
 
 OPEN = Bucket(BUCKET, "open", CODE, "spread", 1, 0, (), offline_reads=True)
@@ -145,7 +146,7 @@ def test_the_registrys_copy_keeps_a_revocation_over_an_older_entry_and_a_restart
     copy.merge_from_catalog([Entry("bucket", BUCKET, 1, pack(OPEN)), Entry("credential", "key", 3, None)])
     asyncio.run(copy.save(always=False))
     restarted = RegistryCopy(CLUSTER, path)
-    restarted.merge([issued])
+    restarted.merge([issued, structs.replace(issued, stamp=1 << 49)])  # the second as a rebuild stamps it
     assert restarted.allows_offline_reads and not restarted.registry.credentials
     assert not RegistryCopy(new_id(), path).registry.buckets
     restarted.merge([Entry("bucket", BUCKET, 4, pack(structs.replace(OPEN, offline_reads=False)))])
@@ -153,3 +154,18 @@ def test_the_registrys_copy_keeps_a_revocation_over_an_older_entry_and_a_restart
     assert not path.exists()
     path.write_bytes(b"damaged")
     assert not RegistryCopy(CLUSTER, path).registry.buckets
+
+
+@pytest.mark.parametrize("error", [Unreachable, Unavailable, Denied, Damaged])
+def test_only_a_node_with_a_damaged_index_may_fail_to_give_its_tombstones(error):
+    class FailingClient:
+        async def call(self, node, route, request):
+            raise error("it failed")
+
+    reachable = ReachableNodes(FailingClient(), RegistryCopy(CLUSTER, None))
+    asking = reachable.ask([NodeRecord(new_id(), "a", "http://a", 1)], HOLDINGS, Holdings(BUCKET, ["key"], []))
+    if error is Damaged:
+        assert asyncio.run(asking) == []
+    else:
+        with pytest.raises(Unavailable, match="a may know of a delete"):
+            asyncio.run(asking)
