@@ -143,10 +143,12 @@ def _read_backup(path: Path | None) -> bytes:
 
 def _print_next_steps(result: "RestoreResult") -> None:
     say(f"Restored the coordinator at {result.coordinator} into {home()}.")
-    say("Start `planaria coordinator run`, or the service planaria-coordinator.")
+    say("Start `planaria coordinator run`, or the service planaria-coordinator if its PLANARIA_HOME is that one.")
     if result.needs_rebuild:
         say("Then run `planaria catalog rebuild` here.")
+        say("If you have run `planaria token revoke --all` since the backup, run it again after that.")
     else:
         say("The catalog has survived. If it was restored from a copy, run `planaria catalog rebuild`.")
     if result.moved:
+        say("Join each standby again, with a new token.")
         say(f"On each client and gateway, run `planaria join --refresh --coordinator {result.coordinator}`.")

@@ -12,7 +12,7 @@ Invariants:
 - A node's existing data directory is never initialised again, and a node is never renamed. A node that has joined
   before is given a new data directory only with `replace`.
 - Joining again renews the certificate, and keeps the earlier choices that the options do not change, apart from an
-  address that the machine has lost. A coordinator that joins again calls nobody (recertify.py).
+  address that the machine has lost. A coordinator that can check the token itself calls nobody (recertify.py).
 
 Each file is replaced atomically, and the settings come last. So a crash during a first join leaves a daemon that
 cannot start, and running the same command again completes it. The coordinator has only logged an event by then: a node
@@ -32,7 +32,7 @@ from msgspec import structs
 
 from ...node.storage.data_dir import DataDir, Identity
 from ...placement.formats.native import parse_domain
-from ...protocol.errors import BadRequest, Conflict, NotFound, Unreachable
+from ...protocol.errors import BadRequest, Conflict, Denied, NotFound, Unreachable
 from ...protocol.ids import NodeName
 from ...protocol.messages.join_api import JOIN, LIST_AUTHORITIES, LIST_COORDINATORS, Join, JoinResponse
 from ...protocol.messages.route import Empty
@@ -115,7 +115,8 @@ async def _join_daemon(host: Host, token: JoinToken, options: JoinOptions) -> Jo
     address = _choose_address(host, token, options)
     is_standby = role == "coordinator" and standby.is_wanted(host, options.standby, options.catalog)
     if role == "coordinator" and has_own_authority(host):
-        return JoinResult(role, recertify(host, token, address, options.catalog), address.url())
+        with suppress(Denied):  # it may have missed a change of secrets, and then has to ask another coordinator
+            return JoinResult(role, recertify(host, token, address, options.catalog), address.url())
     node = _choose_node(host, options) if role == "node" else None
     key = host.existing_or_new_key(role)
     secret_files = SecretFiles(host.settings_file(role))
@@ -349,7 +350,8 @@ def _coordinator_settings(
     from ...coordinator.catalog.engine import is_local, parse_url
 
     previous = host.settings("coordinator")
-    values = {**response.settings, **previous, "ca_key_file": host.authority_key_file.name}
+    secrets = {name: value for name, value in response.settings.items() if name in ("cluster_key", "broker_password")}
+    values = {**response.settings, **previous, **secrets, "ca_key_file": host.authority_key_file.name}
     catalog = options.catalog or str(values["catalog"])
     values["catalog"] = catalog
     values["standby_of"] = None

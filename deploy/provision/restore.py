@@ -20,7 +20,7 @@ import msgspec
 from msgspec import structs
 
 from ...coordinator.admin.backups import fingerprint
-from ...coordinator.catalog import backups
+from ...coordinator.catalog import backups, keyrings
 from ...coordinator.catalog.engine import check_catalog, parse_url, sqlite_url
 from ...coordinator.held_secrets import HeldSecrets
 from ...coordinator.settings import CoordinatorSettings
@@ -78,9 +78,11 @@ async def restore(home: Path, backup: Backup, backup_file: Path | None, options:
     catalog, has_survived = _choose_catalog(host, old, options)
     given_nodes = [parse_url_of("node", text, scheme) for text in options.node]
     keyring = unpack(backup.keyring, Keyring) if backup.keyring else None
+    if has_survived:
+        _require_no_later_keyring(catalog, old.cluster, keyring)
     survey = await survey_cluster(backup, HeldSecrets(old, None, keyring), old_url, given_nodes)
     require_no_rival(survey, url, shares_catalog=has_survived)
-    notes = check_secrets(survey, backup.time, force=options.force, shares_catalog=has_survived)
+    notes = check_secrets(survey, backup.time, force=options.force)
     if url != old_url and not has_survived and set(survey.nodes.values()) <= {"silent"}:
         notes.append(
             "The nodes learn the new address once the coordinator reaches one of them. If the backup names none that "
@@ -183,6 +185,17 @@ def _choose_catalog(host: Host, old: CoordinatorSettings, options: RestoreOption
         raise Unreachable(
             f"{error}\nIf that database is lost, pass --catalog with the URL of an empty one, or --catalog {SQLITE}."
         ) from None
+
+
+def _require_no_later_keyring(catalog: str, cluster: str, keyring: Keyring | None) -> None:
+    """The catalog also knows of changes that reach no node, such as `token revoke --all`."""
+    with backups.outside_transaction(catalog, cluster) as txn:
+        published_serial = keyrings.published(txn).serial
+    if published_serial > (keyring.serial if keyring else 0):
+        raise Conflict(
+            "The catalog has later secrets than the backup, so nothing was restored. Use a later backup. If there is "
+            f"none, stop every coordinator, and pass --force and --catalog with an empty database or the word {SQLITE}."
+        )
 
 
 def _write_files(host: Host, backup: Backup) -> dict[str, str]:

@@ -60,7 +60,7 @@ def require_no_rival(survey: Survey, url: str, *, shares_catalog: bool) -> None:
             )
 
 
-def check_secrets(survey: Survey, backup_time: float, *, force: bool, shares_catalog: bool) -> list[str]:
+def check_secrets(survey: Survey, backup_time: float, *, force: bool) -> list[str]:
     """Raises Conflict if the backup is out of date, unless that is forced. Returns notes."""
     accepting = survey.urls("accepts")
     differing = survey.urls("ahead", "refuses")
@@ -74,11 +74,6 @@ def check_secrets(survey: Survey, backup_time: float, *, force: bool, shares_cat
             f"The cluster's secrets have changed since this backup of {taken}, so nothing was restored. Others are in "
             f"use at {join_names(differing)}. Use a later backup. If there is none, --force goes back to these "
             "secrets, and every daemon then has to join again."
-        )
-    if shares_catalog:
-        raise Conflict(
-            "The catalog has later secrets than the backup, so nothing was restored. To go back to the backup's, stop "
-            "every coordinator, and pass --catalog with the URL of an empty database, or --catalog sqlite."
         )
     return [
         f"The secrets are again those of {taken}. Before the rebuild, join each node again with a new token, and "

@@ -285,3 +285,27 @@ def test_joining_again_drops_an_address_that_the_machine_has_lost_but_not_a_nats
     assert settings["advertise"] == f"https://{expected}:7555"
     assert settings["listen"] in ("127.0.0.1:7555", "0.0.0.0:7555")
     assert certificates.hosts_in((tmp_path / "node.crt").read_text()) == [expected]
+
+
+@pytest.mark.soak
+def test_what_misses_a_change_that_reaches_no_node_is_refused_or_joins_again(tmp_path):
+    second = tmp_path / "second"
+    with ExitStack() as stack:
+        url = stack.enter_context(postgresql()).database()
+        cluster = Cluster(tmp_path, stack)
+        cluster.stop("coordinator")
+        cluster.run("catalog", "move", url)
+        cluster.start("coordinator")
+        cluster.await_nodes(3)
+        planaria(
+            second, "join", "--port", free_port(), input=cluster.run("coordinator", "invite", "coordinator").stdout
+        )
+        cluster.run("coordinator", "backup", tmp_path / "before")
+        cluster.run("token", "revoke", "--all")
+        refused = planaria(tmp_path / "third", "coordinator", "restore", tmp_path / "before", code=2)
+        assert "The catalog has later secrets" in refused.stderr
+
+        cluster.run("secret", "rotate", "all")
+        planaria(second, "join", input=cluster.run("coordinator", "invite", "coordinator").stdout)
+        keys = {read_values(home / "coordinator.toml")["cluster_key"] for home in (cluster.home, second)}
+        assert len(keys) == 1 and (second / "ca.key").read_text() == (cluster.home / "ca.key").read_text()
