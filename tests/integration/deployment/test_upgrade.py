@@ -99,6 +99,26 @@ def test_going_back_ends_with_the_first_conversion(release, tmp_path):
         assert old("get", "open/a", "-").stdout == data
 
 
+@pytest.mark.soak
+def test_going_back_ends_with_the_first_change_of_a_secret(release, tmp_path):
+    with running(tmp_path, 3) as cluster:
+
+        def old(*arguments, **options):
+            return planaria(cluster.home, *arguments, env={"PYTHONPATH": str(release)}, forked=False, **options)
+
+        cluster.client.put("default/a", b"data")
+        cluster.cli("secret", "rotate", "nodes")
+        assert old("get", "default/a", "-").stdout == b"data"
+        cluster.kill("coordinator")
+        old("cluster", "start", "coordinator", code=None)
+        assert "Nodes    3 down" in old("status").text
+        assert old("get", "default/a", "-", code=None).returncode
+        cluster.kill("coordinator")
+        cluster.local.up()
+        cluster.await_state(cluster.nodes, "up")
+        assert cluster.client.get("default/a") == b"data"
+
+
 @contextmanager
 def released_sites(directory, release):
     """Set up by the release's own commands. The host `new` has only a client, of this checkout."""
