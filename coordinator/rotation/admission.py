@@ -9,7 +9,9 @@ New secrets are sealed to a daemon's own key, so all depends on which keys the c
 So a leaked token lets a thief in only until the change is asked for, and `secret ls` then lists that thief.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+
+from msgspec import structs
 
 from ...protocol.formats.envelope import pack
 from ...protocol.formats.registry import NodeRecord
@@ -96,6 +98,13 @@ def is_trusted_coordinator(keyring: Keyring, peer_id: str, peer: Peer) -> bool:
     has_newest_key = tokens.same(peer.proof, proof_of(keyring.accepted[0].cluster_key, peer_id))
     was_of_older_release = keyring.recipient(peer.url) is not None and keyring.stage == "prepare"
     return was_of_older_release or (has_newest_key and "cluster-key" not in (*keyring.queued, *keyring.repeated))
+
+
+def with_learnt_keys(keyring: Keyring, present: Iterable[Recipient]) -> Keyring:
+    """A coordinator that was upgraded since the request is listed by its key from now on, and not by its address."""
+    by_url = {each.name: each for each in present if each.role == "coordinator" and each.public_key}
+    recipients = (each if each.public_key else by_url.get(each.id, each) for each in keyring.recipients)
+    return structs.replace(keyring, recipients=tuple(recipients))
 
 
 def coordinator_keys(keyring: Keyring, peers: Mapping[str, Peer]) -> set[str]:

@@ -207,7 +207,8 @@ class RotationWorker:
                 return True
             if keyring.stage != "prepare":
                 self._left_behind = {party.recipient.id for party in census.parties if party.state != "current"}
-            await self._publish(keyring, keyring_steps.advanced(keyring, time.time()))
+            completed = admission.with_learnt_keys(keyring, (party.recipient for party in census.parties))
+            await self._publish(keyring, keyring_steps.advanced(completed, time.time()))
         if keyring.stage == "use":
             self._context.events.record(f"the old values of {in_words(keyring.changing)} are refused from now on")
         return True

@@ -82,6 +82,16 @@ def test_a_leaked_backup_and_the_catalog_do_not_yield_the_new_keyring(stage):
     assert bool(upgraded) == (stage == "prepare")
 
 
+def test_a_coordinator_that_is_upgraded_during_a_change_follows_it_to_its_end():
+    keyring = at_stage("prepare", names=("cluster-key", "ca"))
+    peers = {KEY: coordinator("https://released", keyring.accepted[0].cluster_key)}
+    parties = peer_parties(keyring, peers, {"https://released": ("rotation",)}, now=0)
+    keyring = admission.with_learnt_keys(keyring, [party.recipient for party in parties])
+    while keyring.stage:
+        keyring = advanced(keyring, now=1.0)
+        assert admission.coordinator_keys(keyring, peers) == {KEY}
+
+
 def node(keyring, name, *, state="up", features=("rotation",), recorded=KEY, **report):
     view = NodeView(name, name, f"https://{name}", state, 100, False, 0, 0, features=features)
     reported = SecretsReport(**{"public_key": KEY, "version": keyring.daemon_version, **report}) if features else None
