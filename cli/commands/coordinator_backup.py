@@ -146,7 +146,6 @@ def _print_next_steps(result: "RestoreResult") -> None:
     say("Start `planaria coordinator run`, or the service planaria-coordinator if its PLANARIA_HOME is that one.")
     if result.needs_rebuild:
         say("Then run `planaria catalog rebuild` here.")
-        say("If you have run `planaria token revoke --all` since the backup, run it again after that.")
     else:
         say("The catalog has survived. If it was restored from a copy, run `planaria catalog rebuild`.")
     if result.moved:

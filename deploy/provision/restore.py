@@ -188,7 +188,7 @@ def _choose_catalog(host: Host, old: CoordinatorSettings, options: RestoreOption
 
 
 def _require_no_later_keyring(catalog: str, cluster: str, keyring: Keyring | None) -> None:
-    """The catalog also knows of changes that reach no node, such as `token revoke --all`."""
+    """The catalog also knows of a change that has not reached any node yet."""
     with backups.outside_transaction(catalog, cluster) as txn:
         published_serial = keyrings.published(txn).serial
     if published_serial > (keyring.serial if keyring else 0):

@@ -248,6 +248,18 @@ def test_a_backup_from_before_a_rotation_is_refused_but_can_be_forced(tmp_path, 
 
 
 @pytest.mark.soak
+def test_a_backup_does_not_bring_back_the_join_tokens_that_were_revoked_since(tmp_path):
+    backup = tmp_path / "cluster.backup"
+    with ExitStack() as stack:
+        cluster = Cluster(tmp_path, stack)
+        cluster.run("coordinator", "backup", backup)
+        cluster.run("token", "revoke", "--all")
+        until(lambda: all(any(tmp_path.glob(f"{name}/secrets/*.keyring")) for name in NODES), "the nodes to hear of it")
+        cluster.lose_coordinator("second")
+        assert "Use a later backup" in cluster.run("coordinator", "restore", backup, code=2).stderr
+
+
+@pytest.mark.soak
 @pytest.mark.parametrize("catalog", ["sqlite", "postgresql"])
 def test_a_restored_coordinator_rotates_again_and_reaches_a_node_that_missed_a_rotation_and_the_move(tmp_path, catalog):
     backup = tmp_path / "cluster.backup"
@@ -288,7 +300,7 @@ def test_joining_again_drops_an_address_that_the_machine_has_lost_but_not_a_nats
 
 
 @pytest.mark.soak
-def test_what_misses_a_change_that_reaches_no_node_is_refused_or_joins_again(tmp_path):
+def test_what_misses_a_change_in_a_shared_catalog_is_refused_or_joins_again(tmp_path):
     second = tmp_path / "second"
     with ExitStack() as stack:
         url = stack.enter_context(postgresql()).database()
