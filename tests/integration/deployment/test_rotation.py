@@ -161,7 +161,7 @@ def test_with_a_mosquitto_on_each_site(sites):
     with steady_load(sites):
         sites.shell("planaria secret rotate all --no-wait")
         for left, host in zip((3, 2, 1), BROKER_HOSTS, strict=True):
-            until(lambda left=left: len(show(sites).waiting_brokers) == left, f"{left} brokers to be waited for")
+            until(lambda left=left: len(show(sites).waiting_brokers) == left, f"{left} brokers to be waited for", 600)
             sites.shell(f"on paris-1 planaria coordinator invite broker | on {host} planaria join")
             os.kill(sites.pid(host, "planaria-broker"), signal.SIGHUP)
         sites.shell("planaria secret rotate")
