@@ -114,22 +114,23 @@ def test_a_leader_that_freezes_inside_a_transaction_is_deposed_and_cannot_finish
         assert new.sizes() == {}
 
 
+def contenders_of(**fixtures):
+    """The election of a coordinator on each of these catalogs, whose URL is its name."""
+    contenders = {}
+    for name, fixture in fixtures.items():
+        secrets = SimpleNamespace(is_outdated=False)
+        context = SimpleNamespace(catalog=fixture.catalog, url=name, events=EventLog(), secrets=secrets)
+        contenders[fixture] = election.LeaderElection(context, None, None)
+    return contenders
+
+
 def test_the_lead_passes_only_when_the_lease_has_stood_still(server, monkeypatch):
     clock = SimpleNamespace(now=0.0)
     url = server.database()
     monkeypatch.setattr(election, "time", SimpleNamespace(monotonic=lambda: clock.now))
     monkeypatch.setattr(election, "LeaderWorkers", lambda *_: SimpleNamespace(run=asyncio.Event().wait))
     with opened(url) as one, opened(url) as two:
-        contenders = {
-            fixture: election.LeaderElection(
-                SimpleNamespace(
-                    catalog=fixture.catalog, url=name, events=EventLog(), secrets=SimpleNamespace(is_outdated=False)
-                ),
-                None,
-                None,
-            )
-            for name, fixture in (("one", one), ("two", two))
-        }
+        contenders = contenders_of(one=one, two=two)
 
         def leading_after(seconds, *awake):
             clock.now += seconds
@@ -165,16 +166,7 @@ def test_the_lead_returns_to_a_coordinator_near_the_catalog_between_two_jobs(ser
             stack.enter_context(opened(each.render_as_string(hide_password=False)))
             for each in (url, url.set(port=far_port))
         )
-        contenders = {
-            fixture: election.LeaderElection(
-                SimpleNamespace(
-                    catalog=fixture.catalog, url=name, events=EventLog(), secrets=SimpleNamespace(is_outdated=False)
-                ),
-                None,
-                None,
-            )
-            for name, fixture in (("near", near), ("far", far))
-        }
+        contenders = contenders_of(near=near, far=far)
 
         def leading_after(*awake):
             clock.now += 1
