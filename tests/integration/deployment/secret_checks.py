@@ -51,7 +51,7 @@ def accepted_secrets(secrets, home, *, coordinators, nodes, others, brokers):
         "node token": is_served("node token")
         or any(send(url, "POST", "/v1/read-small", grant) == 200 for url in nodes),
         "metrics token": any(send(url, "GET", "/metrics", secrets["metrics token"]) == 200 for url in daemons),
-        "broker password": any(_logs_in(url, secrets["broker password"], home / "ca.crt") for url in brokers),
+        "broker password": any(logs_in(url, secrets["broker password"], home / "ca.crt") for url in brokers),
         "ca": any(secrets["ca"] in certificates.split((each / "ca.crt").read_text()) for each in daemon_homes),
     }
     return {name for name, is_accepted in verdicts.items() if is_accepted}
@@ -61,7 +61,7 @@ def _port_in(settings_file):
     return urlsplit(read_values(settings_file).get("advertise", "")).port
 
 
-def _logs_in(url, password, ca_file):
+def logs_in(url, password, ca_file):
     async def connect(trusted):
         async with mqtt.connected(Broker(url, "planaria", password), trusted, keepalive_seconds=20):
             return True
