@@ -43,9 +43,7 @@ class Connections:
         for url in settings.coordinators:
             require_private_url(url, settings.allow_plaintext)
         self.settings = settings
-        self.token = (
-            settings.token
-        )  # It changes when the cluster's key does, if it is the first admin's or a gateway's.
+        self.token = settings.token  # The first admin's and a gateway's change when the cluster's key does.
         self.renew_token = renew_token
         if settings.ca_file:
             reload_changed_files(client_context(settings.ca_file))  # The process may have read it before a rotation.
